@@ -1,0 +1,5 @@
+"""The command line. Commands import the engine when they run, so that --help is quick."""
+
+from .app import main
+
+__all__ = ["main"]

@@ -1,0 +1,106 @@
+"""The commands that take a run file."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from .common import Quiet, echo_table, launched_team, progress_for
+
+if TYPE_CHECKING:
+    from ..engine.result import Result
+
+commands = typer.Typer()
+
+RunFile = Annotated[Path, typer.Argument(metavar="RUN.toml", help="The run file.")]
+
+
+@commands.command()
+def clean(run: RunFile, quiet: Quiet = False) -> None:
+    """Clean a sky as a run file describes. An interrupted run goes on where it stopped."""
+    from ..engine.job import prepare
+    from ..engine.run_file import load_run
+    from ..engine.runner import execute
+
+    with launched_team() as team:
+        result = execute(prepare(*load_run(run)), progress_for(quiet), team)
+    if not quiet:
+        _echo_weights(result)
+        _echo_outputs(result)
+
+
+@commands.command()
+def apply(
+    result: Annotated[Path, typer.Argument(metavar="RESULT", help="The result with the weights.")],
+    other: Annotated[
+        Path,
+        typer.Argument(metavar="OTHER.toml", help="A run file with `output` and the channels."),
+    ],
+    quiet: Quiet = False,
+) -> None:
+    """Put other maps through a result's weights, with the same beams, masks and bands."""
+    from ..engine.replay import prepare_replay
+    from ..engine.runner import execute
+
+    with launched_team() as team:
+        job = prepare_replay(result.expanduser().absolute(), other)
+        applied = execute(job, progress_for(quiet), team)
+    if not quiet:
+        _echo_outputs(applied)
+
+
+@commands.command()
+def plan(run: RunFile) -> None:
+    """Check a run, and print its stages, memory, scratch space and rough time."""
+    from ..engine.planner import plan as make_plan
+    from ..engine.values import size_text
+
+    planned = make_plan(run)
+    for message in planned.warnings:
+        progress_for(quiet=True).warn(message)
+    rows = [
+        [stage.name, size_text(stage.memory), size_text(stage.scratch), _duration(stage.seconds)]
+        for stage in planned.stages
+    ]
+    echo_table([["stage", "memory", "scratch", "time"], *rows])
+    typer.echo(f"\npeak memory: {planned.memory / 1e6:.0f} MB")
+    typer.echo(f"budget: {size_text(planned.budget)}")
+    typer.echo(
+        f"scratch space: {size_text(planned.scratch)}, and {size_text(planned.output)} of output"
+    )
+    typer.echo(f"time: roughly {_duration(planned.seconds)} on {planned.threads} threads")
+
+
+def _duration(seconds: float) -> str:
+    return (
+        f"{seconds / 60:.0f} min"
+        if seconds > 180
+        else f"{seconds:.0f} s"
+        if seconds > 1
+        else "<1 s"
+    )
+
+
+def _echo_outputs(result: "Result") -> None:
+    typer.echo(
+        "wrote " + " and ".join(result.run[key] for key in ("output", "fits") if key in result.run)
+    )
+
+
+def _echo_weights(result: "Result") -> None:
+    """Global weights are few enough to print."""
+    import numpy as np
+
+    if result.run["domain"] != "pixel" or result.labels.size:
+        return
+    for field in dict.fromkeys("T" if c == "T" else "QU" for c in result.components):
+        tables = [("weight", result.channels(field), result.weights(field=field))]
+        if result.templates(field):
+            tables.insert(0, ("alpha", result.templates(field), result.alphas(field=field)))
+        for title, names, values in tables:
+            sets = np.atleast_2d(values if values.imag.any() else values.real)
+            rows = [
+                [name, "  ".join(f"{w:+.5f}" for w in own)]
+                for name, own in zip(names, sets.T, strict=True)
+            ]
+            echo_table([[field, title], *rows])

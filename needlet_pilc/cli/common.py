@@ -1,0 +1,40 @@
+"""What several commands share."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ..core.progress import Progress, WarningsOnly, choose_progress
+
+if TYPE_CHECKING:
+    from ..engine.executors import Team
+
+Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Print only warnings and errors.")]
+
+
+def progress_for(quiet: bool) -> Progress:
+    return WarningsOnly() if quiet else choose_progress(True)
+
+
+@contextmanager
+def launched_team() -> Iterator["Team | None"]:
+    """The MPI ranks, if the command was started on several. All but rank 0 end here."""
+    from ..engine.executors import mpi_team, started_by_mpi
+
+    if not started_by_mpi():
+        yield None
+        return
+    with mpi_team() as team:
+        if team is None:
+            raise typer.Exit
+        yield team
+
+
+def echo_table(rows: Sequence[Sequence[str]]) -> None:
+    """The first column to the left, the others to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for first, *rest in rows:
+        cells = [first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]
+        typer.echo("  ".join(cells).rstrip())

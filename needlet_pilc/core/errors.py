@@ -1,0 +1,64 @@
+"""Errors and warnings that are meant for the user to read."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from difflib import get_close_matches
+
+
+class PilcError(Exception):
+    """A failure whose message says all that the user needs."""
+
+
+class InputError(PilcError, ValueError):
+    """One or several faults in what the user gave, listed in `problems`."""
+
+    def __init__(self, *problems: str) -> None:
+        super().__init__(*problems)
+        self.problems = problems
+
+    def __str__(self) -> str:
+        if len(self.problems) == 1:
+            return self.problems[0]
+        return f"{len(self.problems)} problems:" + "".join(f"\n  - {p}" for p in self.problems)
+
+
+class PilcWarning(UserWarning):
+    """Something that did not stop a run and deserves a look."""
+
+
+class Findings:
+    """Gathers problems and warnings, so that one attempt reports them all."""
+
+    def __init__(self) -> None:
+        self.problems: list[str] = []
+        self.warnings: list[str] = []
+
+    def problem(self, message: str) -> None:
+        if message not in self.problems:
+            self.problems.append(message)
+
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
+
+    @contextmanager
+    def checking(self, prefix: str = "") -> Iterator[None]:
+        """Record an InputError from the block and carry on after it."""
+        try:
+            yield
+        except InputError as error:
+            for message in error.problems:
+                self.problem(prefix + message)
+
+    def raise_problems(self) -> None:
+        if self.problems:
+            raise InputError(*self.problems)
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """A clause that offers the nearest choice, or else lists them all."""
+    by_lowercase = {choice.lower(): choice for choice in choices}
+    close = get_close_matches(word.lower(), by_lowercase, n=1)
+    if close:
+        return f"did you mean '{by_lowercase[close[0]]}'?"
+    return "choose from " + ", ".join(by_lowercase.values())

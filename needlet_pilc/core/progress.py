@@ -1,0 +1,88 @@
+"""How work tells the user where it is."""
+
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from .errors import PilcWarning
+
+Advance = Callable[[str], None]
+
+
+class Progress:
+    """Shows nothing, and turns warnings into Python warnings."""
+
+    @contextmanager
+    def stage(self, name: str, steps: int) -> Iterator[Advance]:
+        """Yield a function to call, with the step's name, after each step."""
+        del name, steps
+        yield lambda _: None
+
+    def warn(self, message: str) -> None:
+        warnings.warn(message, PilcWarning, stacklevel=2)
+
+
+class WarningsOnly(Progress):
+    """Prints warnings and nothing else."""
+
+    def warn(self, message: str) -> None:
+        _say(f"warning: {message}")
+
+
+class Lines(WarningsOnly):
+    """One plain line per step, for a batch job's log."""
+
+    def __init__(self) -> None:
+        self._start = time.monotonic()
+
+    @contextmanager
+    def stage(self, name: str, steps: int) -> Iterator[Advance]:
+        done = 0
+
+        def advance(step: str) -> None:
+            nonlocal done
+            done += 1
+            self._line(f"{name} {done}/{steps}: {step}")
+
+        self._line(name)
+        yield advance
+
+    def _line(self, text: str) -> None:
+        _say(f"[{time.monotonic() - self._start:7.1f} s] {text}")
+
+
+class Bars(WarningsOnly):
+    """One bar per stage, for a terminal."""
+
+    @contextmanager
+    def stage(self, name: str, steps: int) -> Iterator[Advance]:
+        from rich import progress
+        from rich.console import Console
+
+        with progress.Progress(
+            progress.TextColumn("{task.description:<32}", markup=False),
+            progress.BarColumn(),
+            progress.MofNCompleteColumn(),
+            progress.TimeElapsedColumn(),
+            console=Console(stderr=True),
+            refresh_per_second=4,
+        ) as bars:
+            task = bars.add_task(name, total=steps)
+            yield lambda _: bars.advance(task)
+            bars.update(task, completed=steps)
+
+
+def choose_progress(progress: bool | Progress) -> Progress:
+    """True means bars on a terminal and lines elsewhere."""
+    if isinstance(progress, Progress):
+        return progress
+    if not progress:
+        return Progress()
+    return Bars() if sys.stderr.isatty() else Lines()
+
+
+def _say(text: str) -> None:
+    sys.stderr.write(text + "\n")
+    sys.stderr.flush()

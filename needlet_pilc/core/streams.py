@@ -1,0 +1,171 @@
+"""Arrays that are only ever touched a span at a time.
+
+A map, a set of a_lm or a table of cells is a stream of shape (components, length). Whether it
+lives in memory, in a file, or is computed as it is read makes no difference to its user.
+A missing pixel is NaN.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from math import prod
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+Array = NDArray[Any]
+Span = tuple[int, int]
+
+_LOOKUP_SPAN = 1 << 18
+
+
+def spans(length: int, step: int, start: int = 0) -> list[Span]:
+    """Cut start..length into pieces of at most `step`."""
+    return [(first, min(first + step, length)) for first in range(start, length, step)]
+
+
+class Source(ABC):
+    """A stream that any number of threads may read at once."""
+
+    def __init__(self, components: int, length: int, dtype: DTypeLike = np.float32) -> None:
+        self.components = components
+        self.length = length
+        self.dtype = np.dtype(dtype)
+
+    @abstractmethod
+    def fill(self, start: int, out: Array) -> None:
+        """Put the columns from `start` on into `out`, whose rows are contiguous."""
+
+    def read(self, start: int = 0, stop: int | None = None) -> Array:
+        stop = self.length if stop is None else stop
+        out = np.empty((self.components, stop - start), self.dtype)
+        self.fill(start, out)
+        return out
+
+    def gather(self, indices: Array) -> Array:
+        """The columns at `indices`, which may lie anywhere."""
+        out = np.empty((self.components, indices.size), self.dtype)
+        for start, stop, which in _by_span(indices):
+            out[:, which] = self.read(start, stop)[:, indices[which] - start]
+        return out
+
+
+class Store(Source):
+    """A stream that can be written too. Threads may write disjoint spans at once."""
+
+    @abstractmethod
+    def write(self, start: int, values: Array) -> None:
+        """Store `values` as the columns from `start` on."""
+
+    def scatter(self, indices: Array, values: Array) -> None:
+        """Store `values` at `indices`, from one thread only."""
+        for start, stop, which in _by_span(indices):
+            stored = self.read(start, stop)
+            stored[:, indices[which] - start] = values[:, which]
+            self.write(start, stored)
+
+
+def _by_span(indices: Array) -> Iterator[tuple[int, int, Array | slice]]:
+    """Group indices so that each group lies within a short span."""
+    if indices.size == 0:
+        return
+    low, high = int(indices.min()), int(indices.max())
+    if high - low < _LOOKUP_SPAN:
+        yield low, high + 1, slice(None)
+        return
+    groups = ((indices - low) // _LOOKUP_SPAN).astype(np.uint16)
+    order = np.argsort(groups, kind="stable")
+    for which in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
+        chosen = indices[which]
+        yield int(chosen.min()), int(chosen.max()) + 1, which
+
+
+class InMemory(Store):
+    """A stream over a NumPy array."""
+
+    def __init__(self, array: Array) -> None:
+        self.array = np.atleast_2d(array)
+        super().__init__(self.array.shape[0], self.array.shape[1], self.array.dtype)
+
+    def fill(self, start: int, out: Array) -> None:
+        out[...] = self.array[:, start : start + out.shape[1]]
+
+    def write(self, start: int, values: Array) -> None:
+        self.array[:, start : start + values.shape[1]] = values
+
+
+class Stacked(Source):
+    """The components of several sources, one after another."""
+
+    def __init__(self, sources: Sequence[Source]) -> None:
+        super().__init__(sum(s.components for s in sources), sources[0].length, sources[0].dtype)
+        self.sources = sources
+
+    def fill(self, start: int, out: Array) -> None:
+        row = 0
+        for source in self.sources:
+            source.fill(start, out[row : row + source.components])
+            row += source.components
+
+
+class Combination(Source):
+    """A weighted sum of sources. A complex factor multiplies Q + iU."""
+
+    def __init__(self, terms: Sequence[tuple[complex, Source]]) -> None:
+        first = terms[0][1]
+        super().__init__(first.components, first.length, first.dtype)
+        self.terms = terms
+
+    def fill(self, start: int, out: Array) -> None:
+        out[...] = 0
+        for factor, source in self.terms:
+            values = source.read(start, start + out.shape[1])
+            out += factor.real * values
+            if factor.imag:
+                out[0] -= factor.imag * values[1]
+                out[1] += factor.imag * values[0]
+
+
+class Product(Source):
+    """A source times a one-component source."""
+
+    def __init__(self, source: Source, factor: Source) -> None:
+        super().__init__(source.components, source.length, source.dtype)
+        self.source, self.factor = source, factor
+
+    def fill(self, start: int, out: Array) -> None:
+        self.source.fill(start, out)
+        out *= self.factor.read(start, start + out.shape[1])
+
+
+class Bits(Source):
+    """Flags packed eight to a byte, read as a map of zeros and ones."""
+
+    def __init__(self, packed: Source, length: int) -> None:
+        super().__init__(1, length)
+        self.packed = packed
+
+    def fill(self, start: int, out: Array) -> None:
+        count, skip = out.shape[1], start % 8
+        packed = self.packed.read(start // 8, (start + count + 7) // 8)
+        out[0] = np.unpackbits(packed[0])[skip : skip + count]
+
+
+class Records:
+    """A one-component store seen as a list of equally shaped records, such as one per cell."""
+
+    def __init__(self, store: Store, shape: tuple[int, ...]) -> None:
+        self.store, self.shape = store, shape
+        self.size = prod(shape)
+        self.count = store.length // self.size
+
+    @classmethod
+    def of(cls, array: Array) -> "Records":
+        return cls(InMemory(np.ascontiguousarray(array).reshape(1, -1)), array.shape[1:])
+
+    def read(self, start: int = 0, stop: int | None = None) -> Array:
+        stop = self.count if stop is None else stop
+        return self.store.read(start * self.size, stop * self.size).reshape(-1, *self.shape)
+
+    def write(self, start: int, records: Array) -> None:
+        self.store.write(start * self.size, records.reshape(1, -1))

@@ -1,0 +1,123 @@
+"""The harmonic domain: one set of weights for each bin of multipoles.
+
+E + iB takes the place of P. The real and imaginary parts of the a_lm with m >= 0 are treated as
+the pixels of real E and B maps, which takes care of m < 0.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..core.streams import Array, Product, Source, Span, Store
+from ..core.workspace import Workspace
+from ..ilc.solver import Estimator
+from ..sphere.alm import AlmLayout, FilteredAlm
+from ..sphere.grids import band_grid
+from ..sphere.resample import SkyMap
+from ..sphere.transforms import analyse, synthesize
+from .sums import Fit, add_moments, sample_bytes, total_moments, weighted_sum
+
+_NARROWEST_BIN = 10
+
+
+def default_edges(lmax: int, modes: float) -> Array:
+    """Edges of bins that each hold at least `modes` values of (l, m)."""
+    edges = [0]
+    while True:
+        step = max(_NARROWEST_BIN, edges[-1] // 50)
+        edge = max(edges[-1] + step, int(np.ceil(np.sqrt(max(edges[-1], 2) ** 2 + modes))))
+        if (lmax + 1) ** 2 - edge**2 < modes or edge + step > lmax + 1:
+            return np.array([*edges, lmax + 1])
+        edges.append(edge)
+
+
+def bin_modes(edges: Array, lmin: int) -> Array:
+    return np.asarray(np.diff(np.maximum(edges, lmin) ** 2), float)
+
+
+def masked(
+    name: str, alms: Sequence[FilteredAlm], usable: SkyMap, spin: int, workspace: Workspace
+) -> list[Store]:
+    """The a_lm of each map times the mask.
+
+    The mask comes after the beams, with which it does not commute: before them it would make the
+    CMB differ between channels.
+    """
+    layout = alms[0].layout
+    grid, storage = band_grid(layout.lmax), workspace.storage
+    mask = workspace.kept("usable", usable.on_grid(grid, usable.frame))
+    results = []
+    for index, alm in enumerate(alms):
+        sky = storage.temporary("unmasked", alm.components, grid.pixels, np.float32)
+        synthesize(alm, layout, layout.lmax, spin, grid, sky, workspace)
+        results.append(storage.temporary(f"{name}-{index}", alm.components, alm.length, alm.dtype))
+        analyse(Product(sky, mask), grid, spin, layout.lmax, layout, results[-1], workspace)
+    return results
+
+
+def bin_moments(
+    alms: Sequence[Source], layout: AlmLayout, edges: Array, workspace: Workspace
+) -> Array:
+    """The moments of each bin, as means over the sky of the maps that it holds."""
+
+    def add(ms: Span, moments: Array) -> None:
+        segments, m = _segments(layout, ms, edges)
+        measure = np.where(m > 0, 2.0, 1.0)
+        add_moments(alms, layout.index_span(ms), None, segments, measure, moments)
+
+    moments = total_moments(edges.size - 1, alms, _m_spans(alms, layout, workspace), add, workspace)
+    # A sum of a_lm is not a mean, and no mean is to be removed.
+    moments[:, -1 - len(alms) * alms[0].components : -1] = 0
+    moments[:, -1] = 4 * np.pi
+    return moments
+
+
+def fit_bins(
+    moments: Array,
+    noise_moments: Array | None,
+    edges: Array,
+    active: Array,
+    estimators: Sequence[Estimator],
+    sky_fraction: float,
+) -> tuple[Array, Fit]:
+    """Weights as (bins, sets, maps), zero for the maps that are not `active` in a bin."""
+    method = estimators[0].method
+    weights = np.zeros((len(moments), method.sets, active.shape[1]), np.complex128)
+    for index, (maps, estimator) in enumerate(zip(active, estimators, strict=True)):
+        kept = moments_of_some(maps, method.components)
+        noise = None if noise_moments is None else noise_moments[index, kept][None]
+        weights[index][:, maps] = estimator.weights(moments[index, kept][None], noise)[0]
+    modes = bin_modes(edges, 1 if method.fields == "T" else 2) * method.samples_per_mode
+    modes *= sky_fraction
+    freedom = np.array([estimator.freedom for estimator in estimators])
+    return weights, Fit(moments, modes, np.minimum(1, freedom / np.maximum(modes, 1e-30)))
+
+
+def moments_of_some(maps: Array, components: int) -> Array:
+    """Flags the moments that involve only the flagged maps."""
+    rows = np.append(np.repeat(maps, components), True)
+    return np.asarray(np.outer(rows, rows)[np.tril_indices(rows.size)])
+
+
+def apply_bins(
+    alms: Sequence[FilteredAlm], edges: Array, weights: Array, out: Store, workspace: Workspace
+) -> None:
+    layout = alms[0].layout
+
+    def of_span(ms: Span) -> None:
+        span = layout.index_span(ms)
+        out.write(span[0], weighted_sum(alms, span, weights, _segments(layout, ms, edges)[0]))
+
+    workspace.each(of_span, _m_spans(alms, layout, workspace))
+
+
+def _m_spans(alms: Sequence[Source], layout: AlmLayout, workspace: Workspace) -> list[Span]:
+    return layout.m_spans(workspace.block // (2 * sample_bytes(len(alms), alms[0].components)))
+
+
+def _segments(layout: AlmLayout, ms: Span, edges: Array) -> tuple[Array, Array]:
+    """The run of real numbers that each bin has at each m, and that m."""
+    m = np.arange(*ms)
+    bounds = 2 * (np.maximum(edges[:, None], m) + layout.origins(ms) - layout.first(ms[0]))
+    bins, which = np.nonzero(bounds[1:] > bounds[:-1])
+    return np.stack([bounds[bins, which], bounds[bins + 1, which], bins], axis=1), m[which]

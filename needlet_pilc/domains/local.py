@@ -1,0 +1,122 @@
+"""Weights that vary over the sky: moments per cell, windows, and interpolation."""
+
+from collections.abc import Sequence
+from itertools import groupby
+from operator import itemgetter
+
+import numpy as np
+
+from ..core.streams import Array, InMemory, Records, Source, Span, Store
+from ..core.workspace import Workspace
+from ..ilc.methods import moment_count
+from ..sphere.cells import CellGrid, window_area
+from ..sphere.grids import RingGrid
+from .sums import add_moments, empty_moments, sample_bytes, weighted_sum
+
+# A window that has less than this share of its area usable is widened until it has.
+_USABLE_SHARE = 0.5
+
+
+def cell_records(name: str, cells: CellGrid, size: int, workspace: Workspace) -> Records:
+    return Records(workspace.storage.temporary(name, 1, cells.count * size, np.float64), (size,))
+
+
+class LocalMoments:
+    """The moments of some maps in a Gaussian window around each cell."""
+
+    def __init__(
+        self,
+        name: str,
+        maps: Sequence[Source],
+        weight: Source | None,
+        grid: RingGrid,
+        cells: CellGrid,
+        workspace: Workspace,
+    ) -> None:
+        size = moment_count(len(maps) * maps[0].components)
+        self.cells = cells
+        self.total = np.zeros(size)
+        self.levels = [(cells, cell_records(f"{name}-0", cells, size, workspace))]
+        self._accumulate(maps, weight, grid, workspace)
+        while weight is not None and self.levels[-1][0].rows > 1:
+            coarse = self.levels[-1][0].coarser()
+            records = cell_records(f"{name}-{len(self.levels)}", coarse, size, workspace)
+            self._add_level(coarse, records, workspace)
+
+    def _accumulate(
+        self, maps: Sequence[Source], weight: Source | None, grid: RingGrid, workspace: Workspace
+    ) -> None:
+        cells, records = self.levels[0]
+
+        def of_block(block: tuple[int, Span]) -> tuple[int, Array]:
+            row, rings = block
+            moments = empty_moments(int(cells.counts[row]), maps)
+            add_moments(
+                maps, grid.pixel_span(rings), weight, *cells.members(row, grid, rings), moments
+            )
+            return row, moments
+
+        pixels = workspace.block // sample_bytes(len(maps), maps[0].components)
+        blocks = cells.ring_blocks(grid, pixels)
+        for row in set(range(cells.rows)) - {row for row, _ in blocks}:
+            records.write(int(cells.starts[row]), empty_moments(int(cells.counts[row]), maps))
+        for row, parts in groupby(workspace.map(of_block, blocks), itemgetter(0)):
+            moments = next(parts)[1]
+            for _, more in parts:  # noqa: B031
+                moments += more
+            records.write(int(cells.starts[row]), moments)
+            self.total += moments.sum(axis=0)
+
+    def _add_level(self, coarse: CellGrid, records: Records, workspace: Workspace) -> None:
+        fine, summed = self.levels[-1]
+        workspace.each(
+            lambda row: records.write(int(coarse.starts[row]), fine.binned(summed, coarse, row)),
+            range(coarse.rows),
+        )
+        self.levels.append((coarse, records))
+
+    def around(self, row: int, sigma: float, hole: float) -> Array:
+        """The windowed moments of one row of cells."""
+        theta, count = float(self.cells.theta[row]), int(self.cells.counts[row])
+        moments = self.cells.windowed(self.levels[0][1], theta, count, sigma, hole)
+        needed = _USABLE_SHARE * window_area(sigma, hole)
+        for level, (cells, records) in enumerate(self.levels[1:], 1):
+            lacking = needed - moments[:, -1]
+            if lacking.max() <= 1e-6 * needed:
+                break
+            # Just enough of a window twice as wide, so that the weights stay continuous.
+            wider = cells.windowed(records, theta, count, sigma * 2**level)
+            share = np.clip(lacking, 0, wider[:, -1]) / np.maximum(wider[:, -1], 1e-300)
+            wider *= share[:, None]
+            moments += wider
+        return moments
+
+
+def apply_local(
+    maps: Sequence[Source],
+    weights: Records,
+    cells: CellGrid,
+    grid: RingGrid,
+    out: Store,
+    workspace: Workspace,
+) -> None:
+    """Combine the maps with weights interpolated between the cells' centres."""
+
+    def of_strip(strip: tuple[int, Span]) -> None:
+        row, rings = strip
+        segments, tents, near = cells.interpolation(row, grid, rings)
+        span = grid.pixel_span(rings)
+        out.write(span[0], weighted_sum(maps, span, weights.read(*near), segments, tents))
+
+    pixels = workspace.block // sample_bytes(len(maps), maps[0].components)
+    workspace.each(of_strip, cells.ring_strips(grid, pixels))
+
+
+def interpolated(values: Array, cells: CellGrid, grid: RingGrid) -> Array:
+    """One complex number per cell as a map, just as `apply_local` interpolates it."""
+    unit = InMemory(np.broadcast_to(np.array([[1], [0]], np.float32), (2, grid.pixels)))
+    out = InMemory(np.empty((2, grid.pixels), np.float32))
+    with Workspace() as workspace:
+        weights = Records.of(values.astype(np.complex128).reshape(-1, 1, 1))
+        apply_local([unit], weights, cells, grid, out, workspace)
+    return np.asarray(out.array[0] + 1j * out.array[1])

@@ -1,0 +1,120 @@
+"""The needlet domain: one band at a time, with weights that vary over the sky."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core.streams import Array, Records, Source, Store
+from ..core.workspace import Workspace
+from ..ilc.solver import Estimator
+from ..sphere.alm import FilteredAlm
+from ..sphere.cells import CELLS_PER_SIGMA, CellGrid, window_area
+from ..sphere.grids import RingGrid, band_grid
+from ..sphere.resample import SkyMap
+from ..sphere.transforms import analyse, synthesize
+from ..sphere.windows import correlation, effective_modes, highest_multipole
+from .local import LocalMoments, apply_local
+from .sums import Fit
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """A window in l, and the window on the sky in which its weights are fitted."""
+
+    window: Array
+    sigma: float  # radians; pi and above is the whole sky
+    hole: float  # in sigma
+
+    @property
+    def lmax(self) -> int:
+        return highest_multipole(self.window)
+
+    @property
+    def grid(self) -> RingGrid:
+        return band_grid(self.lmax)
+
+    @property
+    def cells(self) -> CellGrid:
+        return CellGrid.for_window(self.sigma)
+
+
+def band_modes(window: Array, estimator: Estimator) -> float:
+    lmin = 0 if estimator.method.fields == "T" else 2
+    return effective_modes(window, lmin) * estimator.method.samples_per_mode
+
+
+def sigma_for_bias(window: Array, estimator: Estimator, bias: float) -> float:
+    """The width of the window on the sky at which the share `bias` of the signal is lost."""
+    if estimator.freedom == 0:
+        return np.pi
+    sigma = np.sqrt(2 * estimator.freedom / (bias * band_modes(window, estimator)))
+    two_rings = 2 * np.pi / (highest_multipole(window) + 1)
+    return float(np.clip(sigma, min(CELLS_PER_SIGMA * two_rings, np.pi), np.pi))
+
+
+def band_maps(
+    alms: Sequence[FilteredAlm], band: Band, spin: int, workspace: Workspace
+) -> list[Store]:
+    """The band of each input, in temporary storage that the next call takes over."""
+    maps = []
+    for index, alm in enumerate(alms):
+        out = workspace.storage.temporary(
+            f"band-{index}", alm.components, band.grid.pixels, np.float32
+        )
+        synthesize(alm.times(band.window), alm.layout, band.lmax, spin, band.grid, out, workspace)
+        maps.append(out)
+    return maps
+
+
+def band_weight(usable: SkyMap | None, band: Band, workspace: Workspace) -> Source | None:
+    return usable and workspace.kept("usable", usable.on_grid(band.grid, usable.frame))
+
+
+def fit_band(
+    signal: LocalMoments,
+    noise: LocalMoments | None,
+    band: Band,
+    estimator: Estimator,
+    weights: Records,
+    workspace: Workspace,
+) -> Fit:
+    """Solve for the weights of every cell."""
+
+    def solve_row(row: int) -> None:
+        noise_moments = noise and noise.around(row, band.sigma, band.hole)
+        solved = estimator.weights(signal.around(row, band.sigma, band.hole), noise_moments)
+        weights.write(int(band.cells.starts[row]), solved)
+
+    workspace.each(solve_row, range(band.cells.rows))
+    hole = band.hole if band.cells.rows > 1 else 0.0
+    area = min(window_area(band.sigma, hole), max(float(signal.total[-1]), 1e-30))
+    modes = band_modes(band.window, estimator) * area / (4 * np.pi)
+    loss = min(1.0, estimator.freedom / modes) * _share_outside(band.window, hole * band.sigma)
+    return Fit(signal.total[None], np.array([modes]), np.array([loss]))
+
+
+def apply_band(
+    maps: Sequence[Source],
+    like: FilteredAlm,
+    band: Band,
+    spin: int,
+    weights: Records,
+    out: Store,
+    workspace: Workspace,
+) -> None:
+    """Write the a_lm of the cleaned band, in the layout of `like`."""
+    cleaned = workspace.storage.temporary("cleaned", like.components, band.grid.pixels, np.float32)
+    apply_local(maps, weights, band.cells, band.grid, cleaned, workspace)
+    analyse(cleaned, band.grid, spin, band.lmax, like.layout, out, workspace)
+
+
+def _share_outside(window: Array, radius: float) -> float:
+    """How much of a pixel's squared correlation with the band lies further off than `radius`."""
+    if radius == 0:
+        return 1.0
+    distance = np.linspace(0, min(radius, np.pi), 64 + int(4 * radius * highest_multipole(window)))
+    inside = np.trapezoid(
+        2 * np.pi * np.sin(distance) * correlation(window, distance) ** 2, distance
+    )
+    return float(max(0, 1 - inside * effective_modes(window, 0) / (4 * np.pi)))

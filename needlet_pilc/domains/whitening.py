@@ -1,0 +1,58 @@
+"""The filter that flattens the spectrum of the signal before covariances are estimated."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..core.streams import Array, Source
+from ..core.workspace import Workspace
+from ..ilc.methods import METHODS
+from ..ilc.solver import Estimator, variance
+from ..sphere.alm import AlmLayout
+from .harmonic import bin_modes, bin_moments, moments_of_some
+
+_MODES_PER_MAP = 20
+
+
+def narrow_edges(lmax: int, lmin: int) -> Array:
+    """Single multipoles at first, then bins of a few per cent."""
+    edges = [lmin]
+    while edges[-1] <= lmax:
+        edges.append(min(edges[-1] + max(1, edges[-1] // 48), lmax + 1))
+    return np.array(edges)
+
+
+def whitening_filter(
+    alms: Sequence[Source],
+    layout: AlmLayout,
+    reach: Array,
+    estimator: Estimator,
+    sky_fraction: float,
+    workspace: Workspace,
+) -> Array:
+    """1 / sqrt(C_l) of each component after a harmonic ILC in sliding bins, up to a factor.
+
+    `reach` is the highest l at which each map may be used.
+    """
+    scalar = estimator.method.fields == "T"
+    method, lmin = METHODS["ilc" if scalar else "ebilc"], 1 if scalar else 2
+    first_pass = replace(estimator, method=method)
+    edges = narrow_edges(layout.lmax, lmin)
+    moments, modes = bin_moments(alms, layout, edges, workspace), bin_modes(edges, lmin)
+    needed = _MODES_PER_MAP * len(alms) / sky_fraction
+    spectra = np.empty((modes.size, method.sets))
+    for index in range(modes.size):
+        first, last = index, index + 1
+        while modes[first:last].sum() < needed and last - first < modes.size:
+            first, last = max(first - 1, 0), min(last + 1, modes.size)
+        maps = reach >= min(edges[last] - 1, reach.max())
+        summed = moments[first:last].mean(axis=0)[moments_of_some(maps, method.components)][None]
+        weights = first_pass.only(maps).weights(summed)
+        spectra[index] = variance(method.covariance(summed), weights)[0] / modes[first:last].mean()
+    # Without a floor, an empty mode would be raised to the level of the signal.
+    spectra = np.maximum(spectra / max(spectra.max(), 1e-300), 1e-10)
+    centres, ell = (edges[:-1] + edges[1:] - 1) / 2, np.arange(layout.lmax + 1)
+    return np.exp([-0.5 * np.interp(ell, centres, np.log(of_l)) for of_l in spectra.T]) * (
+        ell >= lmin
+    )

@@ -1,0 +1,1 @@
+"""From a run description to a result: checks, planning, scratch and the runner."""

@@ -1,0 +1,128 @@
+"""The sky that all channels cover, as transforms need it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..core.errors import InputError
+from ..core.streams import Array, Bits, Combination, Source, Span, Store
+from ..core.workspace import Workspace
+from ..sphere.holes import Completed
+from ..sphere.resample import SkyMap
+from ..sphere.taper import find_taper
+from .channels import Grid
+from .mixing import Geometry
+from .scratch import Piece
+from .session import Session
+from .unpacking import NativeMap
+
+
+def grid_name(grid: Grid) -> str:
+    return f"{grid[0]}{grid[1] or ''}"
+
+
+@dataclass
+class Footprint:
+    """Empty for a complete sky. Flags are packed bits in RING order, by grid."""
+
+    flags: dict[Grid, Source] = field(default_factory=dict)
+    tapers: dict[Grid, Source] = field(default_factory=dict)
+    taper: Source | None = None  # on the result's grid, as is `hidden`
+    hidden: Source | None = None
+    sky_fraction: float = 1.0
+
+    def completed(self, sky: Source, grid: Grid) -> Source:
+        if grid not in self.flags and not self.tapers:
+            return sky
+        missing = Bits(self.flags[grid], sky.length) if grid in self.flags else None
+        return Completed(sky, grid[0], missing, self.tapers.get(grid))
+
+
+def scan_for_missing(
+    maps: Mapping[Grid, Sequence[NativeMap]], piece: Piece, workspace: Workspace
+) -> None:
+    """Flag, on each grid, the pixels that any of its maps lacks."""
+    for grid, members in maps.items():
+        flags, pixels = piece[grid_name(grid)], 12 * grid[0] ** 2
+        sources = [member.values for member in members if not member.nested]
+        nested = [member.values for member in members if member.nested]
+        if nested and _flag(nested, pixels, flags, workspace):
+            marks = NativeMap(_Marks(Bits(flags, pixels)), grid[0], True, None)
+            sources.append(marks.in_ring_order("missing", workspace.storage, workspace).values)
+        piece.notes[grid_name(grid)] = _flag(sources, pixels, flags, workspace)
+
+
+def _flag(sources: Sequence[Source], pixels: int, flags: Store, workspace: Workspace) -> int:
+    def of_span(span: Span) -> int:
+        missing = np.zeros(span[1] - span[0], bool)
+        for source in sources:
+            values = source.read(*span)
+            if np.isnan(values.max()):
+                missing |= np.isnan(values).any(axis=0)
+        flags.write(span[0] // 8, np.packbits(missing)[None])
+        return int(np.count_nonzero(missing))
+
+    return sum(workspace.map(of_span, workspace.spans(pixels, 64)))
+
+
+class _Marks(Source):
+    """NaN where a flag is set."""
+
+    def __init__(self, flags: Source) -> None:
+        super().__init__(1, flags.length)
+        self.flags = flags
+
+    def fill(self, start: int, out: Array) -> None:
+        self.flags.fill(start, out)
+        out[out > 0] = np.nan
+
+
+def marks_of(packed: Source, grid: Grid) -> NativeMap:
+    """Saved flags as a map that lacks those pixels."""
+    return NativeMap(_Marks(Bits(packed, 12 * grid[0] ** 2)), grid[0], False, grid[1])
+
+
+class _IsZero(Source):
+    def __init__(self, values: Source) -> None:
+        super().__init__(1, values.length)
+        self.values = values
+
+    def fill(self, start: int, out: Array) -> None:
+        self.values.fill(start, out)
+        out[...] = out == 0
+
+
+def make_footprint(
+    name: str,
+    scanned: Piece,
+    grids: Sequence[Grid],
+    geometry: Geometry,
+    width: float | None,
+    session: Session,
+) -> Footprint:
+    flags: dict[Grid, Source] = {
+        g: scanned[grid_name(g)] for g in grids if scanned.notes[grid_name(g)]
+    }
+    if not flags:
+        return Footprint()
+    missing = [SkyMap(Bits(packed, 12 * grid[0] ** 2), grid[1]) for grid, packed in flags.items()]
+    result = (geometry.nside, geometry.frame)
+    hidden = [m.at_nside(*result, average=False) for m in missing]
+    footprint, taper = Footprint(flags), find_taper(missing, geometry.frame, width)
+    if taper is not None:
+        footprint.sky_fraction = float(np.mean(taper.depth > taper.width / 2))
+        if not footprint.sky_fraction:
+            raise InputError(
+                "the channels have no sky in common that is wider than the taper"
+                if (taper.depth > 0).any()
+                else "the channels have no sky in common: every pixel is missing in one or another"
+            )
+        for grid in dict.fromkeys([*grids, result]):
+            footprint.tapers[grid] = session.keep(
+                f"{name}-{grid_name(grid)}", taper.at_nside(*grid)
+            )
+        footprint.taper = footprint.tapers[result]
+        hidden.append(_IsZero(footprint.taper))
+    footprint.hidden = Combination([(1, source) for source in hidden])
+    return footprint

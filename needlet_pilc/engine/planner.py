@@ -1,0 +1,181 @@
+"""Fits a job into its memory budget and onto its disks before any work starts."""
+
+import importlib
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..core.errors import Findings
+from ..core.workspace import DEFAULT_BLOCK
+from ..io.files import nearest_existing
+from ..kernels.compiled import load_kernels
+from ..sphere.alm import load_filter
+from .costs import PartCosts, StageCost
+from .executors import Team
+from .job import Job, prepare
+from .resources import available_memory, available_threads, resident_memory, return_free_memory
+from .run_file import Description, load_run
+from .scratch import scratch_folder
+from .session import Allowance
+from .values import size_text
+
+# In a process that holds more than this, the rest is the caller's own and is not counted.
+_MOST_FOR_LIBRARIES = 320e6
+# What is allocated once and modelled nowhere: HDF5's caches, lazily loaded code, small tables.
+_UNMODELLED = 22e6
+_START_UP_SECONDS = 2.0
+
+
+@dataclass(frozen=True)
+class PlannedStage:
+    """One stage's share of a plan."""
+
+    name: str
+    memory: int
+    scratch: int
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What a run will take. Sizes are in bytes, and `memory` is the peak of all its processes."""
+
+    stages: list[PlannedStage]
+    memory: int
+    budget: int
+    scratch: int
+    output: int
+    seconds: float
+    threads: int
+    warnings: list[str]
+    allowance: Allowance
+
+
+def plan(run: Description) -> Plan:
+    """Check a run and work out its stages, memory, scratch space and rough time, without running."""
+    job = prepare(*load_run(run))
+    return make_plan(job, Team.local(job.run.workers))
+
+
+def make_plan(job: Job, team: Team) -> Plan:
+    """Raises an InputError, with the amounts that would do, if the job does not fit."""
+    budget = job.run.memory or int(0.8 * available_memory())
+    threads = max(1, (job.run.threads or team.threads or available_threads()) // team.workers)
+    base, findings = _baseline(job), Findings()
+    # Small blocks cost less speed than idle cores do.
+    choices = [(threads, DEFAULT_BLOCK >> halvings) for halvings in range(3)]
+    choices += [(fewer, DEFAULT_BLOCK >> 3) for fewer in _halved(threads)]
+    for threads, block in choices:
+        costs = _costs(job, block, team.workers)
+        working = max(threads * cost.per_thread + cost.shared for cost in costs)
+        room = (budget / team.processes) - base - working
+        if room >= (needed := max(cost.instead_of_table for cost in costs)):
+            break
+    else:
+        least = team.processes * (base + working + needed + 5e6)
+        source = "`memory` is" if job.run.memory else "this machine or job has only"
+        sharing = f" in {team.processes} processes" if team.processes > 1 else ""
+        findings.problem(
+            f"{source} {budget / 1e6:.0f}MB, too little for this run{sharing}: "
+            f'memory = "{size_text(least)}" would do'
+        )
+    limit = max((size for cost in costs for size in cost.tables if size <= room), default=0)
+    stages, held = [], 0
+    for cost in costs:
+        held = max([held, *(size for size in cost.tables if size <= limit)])
+        spooled = team.workers * max((size for size in cost.tables if size > limit), default=0)
+        memory = base + threads * cost.per_thread + cost.shared + max(held, cost.instead_of_table)
+        seconds = cost.seconds / (threads * team.workers)
+        stages.append(
+            PlannedStage(
+                cost.name, int(team.processes * memory), int(cost.scratch + spooled), seconds
+            )
+        )
+    scratch, output = max(stage.scratch for stage in stages), _output_bytes(job)
+    _check_disks(job, scratch, output, findings)
+    findings.raise_problems()
+    return Plan(
+        stages,
+        max(stage.memory for stage in stages),
+        budget,
+        scratch,
+        output * len(job.run.outputs),
+        _START_UP_SECONDS + sum(stage.seconds for stage in stages),
+        threads * team.workers,
+        job.warnings,
+        Allowance(threads, block, limit),
+    )
+
+
+def _halved(threads: int) -> list[int]:
+    return [threads >> halvings for halvings in range(threads.bit_length())]
+
+
+def _baseline(job: Job) -> float:
+    """The memory of the process before it holds any data, measured with its libraries loaded."""
+    load_kernels()
+    if any(job.transforms(part) for part in job.parts):
+        load_filter()
+    if job.run.fits:
+        importlib.import_module("astropy.io.fits")
+    return_free_memory()
+    return min(resident_memory(), _MOST_FOR_LIBRARIES) + _UNMODELLED
+
+
+def _costs(job: Job, block: int, workers: int) -> list[StageCost]:
+    """Each part's stages, with the scratch that others hold meanwhile."""
+    inputs, pixels = job.inputs, 12 * job.geometry.nside**2
+    scalars = [
+        m
+        for m in (inputs.mask and inputs.mask.stored, inputs.regions, inputs.rotation_measure)
+        if m
+    ]
+    resampled = [
+        m for m in scalars if (m.nside, m.frame) != (job.geometry.nside, job.geometry.frame)
+    ]
+    held: float = sum(4 * m.length * (m.nested + m.sequential) for m in scalars) + 4 * pixels * len(
+        resampled
+    )
+    parts, costs = [PartCosts(job, part, block, workers) for part in job.parts], []
+    held += sum(part.unpacked + 5 * pixels * job.transforms(part.part) for part in parts)
+    for part in parts:
+        held -= part.unpacked
+        for cost in part.stages():
+            cost.name += f" ({part.part.stokes})" if len(parts) > 1 else ""
+            cost.scratch += held
+            cost.per_thread += 6e6 * bool(scalars)
+            cost.shared += max((m.overhead for m in scalars), default=0)
+            costs.append(cost)
+        held += part.lasting()
+    seconds = _output_bytes(job) * len(job.run.outputs) * 2e-9
+    return [*costs, StageCost("Writing the result", 0, 12e6, scratch=held, seconds=seconds)]
+
+
+def _output_bytes(job: Job) -> int:
+    parts = [PartCosts(job, part, DEFAULT_BLOCK, 1) for part in job.parts]
+    return sum(p.map_bytes * len(p.part.outputs) + p.weight_bytes() for p in parts) + 200_000
+
+
+def _check_disks(job: Job, scratch: int, output: int, findings: Findings) -> None:
+    run = job.run
+    folder = run.scratch or run.output.parent
+    earlier = scratch_folder(folder, run.output).glob("*")
+    needs = [(folder, max(0, scratch - sum(_size(path) for path in earlier)))]
+    by_disk: dict[int, tuple[Path, int]] = {}
+    for place, size in needs + [(path.parent, output) for path in run.outputs]:
+        disk = nearest_existing(place).stat().st_dev
+        first, total = by_disk.get(disk, (place, 0))
+        by_disk[disk] = first, total + size
+    for place, total in by_disk.values():
+        free = shutil.disk_usage(nearest_existing(place)).free
+        if free < total:
+            advice = "; `scratch` can name another folder" if place == folder else ""
+            shortage = f"{place}: the disk has {free / 1e6:.0f}MB free, and the run needs {size_text(total)}"
+            findings.problem(shortage + advice)
+
+
+def _size(path: Path) -> int:
+    try:
+        return path.stat().st_blocks * 512
+    except OSError:  # a run that is going on has just removed it
+        return 0

@@ -1,0 +1,155 @@
+"""Puts other maps through the weights of a result."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..core.errors import Findings, InputError
+from ..core.progress import Progress, choose_progress
+from ..io.results import ResultFile
+from ..sphere.frames import FRAME_NAMES, frames_differ
+from .archive import load_recipe
+from .channels import channel_names
+from .description import Channel, Run
+from .job import Job, Part, methods_of, open_inputs
+from .mixing import Geometry
+from .result import Result
+from .run_file import Description, read_description, validated
+from .runner import execute
+
+# The keys that are the new run's own. All others are the result's.
+_OWN = ("output", "fits", "memory", "threads", "workers", "scratch")
+_OWN_IN_CHANNEL = (
+    "file", "splits", "noise", "unit", "ordering", "frame", "convention", "extension", "columns",
+    "zero_is_missing",
+)  # fmt: skip
+# Those that would change the map, and so must agree with the result if they are given.
+_SHARED = ("method", "domain", "fwhm", "nside", "frame", "taper", "pixel_window")
+_SHARED_IN_CHANNEL = ("frequency", "fwhm", "gain", "angle", "external")
+
+
+def apply(
+    result: Result | str | os.PathLike[str],
+    other: Description,
+    *,
+    progress: bool | Progress = False,
+) -> Result:
+    """Put other maps through a result's weights, with its beams, footprint and bands.
+
+    `other` is a run, of which only the outputs, the resources and each channel's file matter.
+    Channels are matched by name if the names are the result's, and otherwise by position.
+    """
+    path = result.path if isinstance(result, Result) else Path(result).expanduser().absolute()
+    return execute(prepare_replay(path, other), choose_progress(progress))
+
+
+def prepare_replay(path: Path, other: Description) -> Job:
+    saved, findings = ResultFile(path), Findings()
+    keys, run_file = read_description(other)
+    given, stored = validated(Run, keys, run_file), saved.json("run")
+    specs = _matched(given, stored["channel"])
+    _check_agreement(
+        given, stored | {"fwhm": saved.attributes("map").get("FWHM")}, _SHARED, "", findings
+    )
+    channels = []
+    for k, (spec, original) in enumerate(zip(specs, stored["channel"], strict=True)):
+        _check_agreement(
+            spec, original, _SHARED_IN_CHANNEL, f"channel '{original['name']}': ", findings
+        )
+        kept = {
+            key: value
+            for key, value in original.items()
+            if key not in (*_OWN_IN_CHANNEL, "fit_file")
+        }
+        for table in {"beam", "bandpass"} & kept.keys():
+            kept[table] = saved.array(f"recipe/channels/{k}/{table}")
+        channels.append(kept | {key: getattr(spec, key) for key in _OWN_IN_CHANNEL})
+    run = validated(
+        Run,
+        _embedded(stored, saved) | {k: getattr(given, k) for k in _OWN} | {"channel": channels},
+        None,
+    )
+    if len({(spec.splits is None, spec.noise is None) for spec in specs if not spec.external}) > 1:
+        findings.problem("`splits` or `noise` must be given for all channels or for none")
+    inputs = open_inputs(run, [path, *([run_file] if run_file else [])], findings)
+    geometry = Geometry(stored["nside"], stored["lmax"], stored.get("frame"))
+    by_name, parts = {channel.name: channel for channel in inputs.channels}, []
+    for method in methods_of(run):
+        names, mixing, grouping = load_recipe(saved, method.stokes)
+        parts.append(Part(method, [by_name[name] for name in names], mixing, grouping))
+        _check_grids(parts[-1], saved, findings)
+    findings.raise_problems()
+    return Job(run, inputs, geometry, parts, findings.warnings, saved)
+
+
+def _matched(given: Run, stored: list[dict[str, Any]]) -> list[Channel]:
+    names, wanted = channel_names(given.channel), [channel["name"] for channel in stored]
+    if len(names) != len(wanted):
+        raise InputError(
+            f"{len(names)} channels were given, and the result has {len(wanted)}: {', '.join(wanted)}"
+        )
+    if set(names) == set(wanted):
+        return [given.channel[names.index(name)] for name in wanted]
+    for name, expected in zip(names, wanted, strict=True):
+        if name in wanted and name != expected:
+            raise InputError(
+                f"channel '{name}' stands where the result has '{expected}'; "
+                f"use the result's order, or all of its names: {', '.join(wanted)}"
+            )
+    return given.channel
+
+
+def _check_agreement(
+    given: Run | Channel,
+    stored: dict[str, Any],
+    keys: tuple[str, ...],
+    prefix: str,
+    findings: Findings,
+) -> None:
+    for key in given.model_fields_set.intersection(keys):
+        mine, theirs = getattr(given, key), stored.get(key)
+        if mine is None or (key == "frequency" and theirs is None):
+            continue
+        if sorted(mine) != sorted(theirs) if isinstance(mine, list) and theirs else mine != theirs:
+            findings.problem(
+                f"{prefix}`{key}` is {mine}, but the weights were fitted with "
+                f"{'none' if theirs is None else theirs}; leave it out"
+            )
+
+
+def _embedded(stored: dict[str, Any], saved: ResultFile) -> dict[str, Any]:
+    """The stored run, reading from the result what it once read from other files."""
+    keys = {key: value for key, value in stored.items() if key != "mask"}
+    if "table" in stored["needlet"]:
+        keys["needlet"] = stored["needlet"] | {"table": np.empty(0)}
+    if "recipe/regions" in saved:
+        keys["pixel"] = stored["pixel"] | {
+            "regions": {"file": saved.path, "extension": "recipe/regions"}
+        }
+    if "recipe/rotation_measure" in saved:
+        keys["rotation_measure"] = {"file": saved.path, "extension": "recipe/rotation_measure"}
+    return keys
+
+
+def _check_grids(part: Part, saved: ResultFile, findings: Findings) -> None:
+    """Each map must lie on its channel's grid. One that states no frame is taken to."""
+    recipe = f"recipe/{part.stokes}"
+    grids = zip(
+        saved.array(f"{recipe}/nsides"), saved.json(f"{recipe}/names")["frames"], strict=True
+    )
+    for channel, (nside, frame) in zip(part.channels, grids, strict=True):
+        if part.stokes in channel.absent:
+            findings.problem(f"channel '{channel.name}': {channel.absent[part.stokes]}")
+        for stored in channel.maps.get(part.stokes, {}).values():
+            where = f"channel '{channel.name}': {stored.origin}"
+            if stored.nside != nside:
+                findings.problem(
+                    f"{where}: has nside {stored.nside}, and the result's channel had {nside}"
+                )
+            if frames_differ(stored.frame, frame):
+                findings.problem(
+                    f"{where}: is not {FRAME_NAMES[frame]}, as the result's channel was"
+                )
+            stored.frame = frame

@@ -1,0 +1,84 @@
+"""What the machine, or the batch job's share of it, has to offer."""
+
+import ctypes
+import os
+import resource
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from math import ceil
+from pathlib import Path
+
+_CGROUPS = Path("/sys/fs/cgroup")
+_MEMBERSHIP = Path("/proc/self/cgroup")
+
+
+def allowed_cores() -> set[int]:
+    if hasattr(os, "sched_getaffinity"):
+        return os.sched_getaffinity(0)
+    return set(range(os.cpu_count() or 1))
+
+
+def available_threads() -> int:
+    """The cores in the affinity mask, within the cgroup's quota."""
+    limits = [len(allowed_cores())]
+    for folder in _cgroup_folders("cpu"):
+        quota = _numbers(
+            folder / "cpu.max", folder / "cpu.cfs_quota_us", folder / "cpu.cfs_period_us"
+        )
+        if len(quota) == 2:
+            limits.append(ceil(quota[0] / quota[1]))
+    return max(1, min(limits))
+
+
+def available_memory() -> int:
+    """The bytes that this process could grow to, within the cgroup's limits."""
+    free = _proc_bytes("/proc/meminfo", "MemAvailable")
+    total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    limits = [free + resident_memory() if free else total]
+    for folder in _cgroup_folders("memory"):
+        names = ("memory.max", "memory.high", "memory.limit_in_bytes")
+        limits += _numbers(*(folder / name for name in names))
+    return min(limits)
+
+
+def resident_memory() -> int:
+    return _proc_bytes("/proc/self/status", "VmRSS") or peak_memory()
+
+
+def peak_memory() -> int:
+    """The highest resident size so far. On Linux, getrusage would count the parent's too."""
+    unit = 1 if sys.platform == "darwin" else 1024
+    usage = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+    return _proc_bytes("/proc/self/status", "VmHWM") or usage
+
+
+def return_free_memory() -> None:
+    """Have glibc give back what one stage freed, before the next allocates otherwise."""
+    with suppress(AttributeError, OSError):
+        ctypes.CDLL(None).malloc_trim(0)
+
+
+def _cgroup_folders(controller: str) -> Iterator[Path]:
+    """This process's cgroup and those above it, whose limits also bind, in v1 or v2."""
+    for line in _text(_MEMBERSHIP).splitlines():
+        _, controllers, group = line.split(":", 2)
+        if not controllers or controller in controllers.split(","):
+            relative = Path(group.lstrip("/"))
+            yield from (_CGROUPS / controllers / part for part in (relative, *relative.parents))
+
+
+def _numbers(*paths: Path) -> list[int]:
+    return [int(word) for path in paths for word in _text(path).split() if word.isdecimal()]
+
+
+def _proc_bytes(path: str, key: str) -> int:
+    lines = [line for line in _text(Path(path)).splitlines() if line.startswith(key + ":")]
+    return int(lines[0].split()[1]) * 1024 if lines else 0
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text()
+    except OSError:
+        return ""

@@ -1,0 +1,227 @@
+"""A result, read from its file as its parts are asked for."""
+
+import os
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..core.errors import InputError
+from ..core.streams import Array, InMemory
+from ..domains.local import interpolated
+from ..ilc.methods import METHODS, hermitian
+from ..io.results import ResultFile
+from ..sphere.cells import CellGrid
+from ..sphere.grids import healpix_grid
+from ..sphere.resample import SkyMap
+
+_DEFAULT_WEIGHT_NSIDE = 64
+
+
+class Result:
+    """A cleaned sky with its weights. Opening it reads nothing large.
+
+    `field` is "QU" or "T" for a run that cleaned both; the default is polarization. Weights have
+    the channels on their last axis, after an axis of two for methods with one set for each of
+    Q and U, or E and B.
+    """
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path).expanduser().absolute()
+        self._file = ResultFile(self.path)
+        self._labels = self._file.attributes("map")
+
+    def __repr__(self) -> str:
+        return f"Result({str(self.path)!r})"
+
+    @cached_property
+    def run(self) -> dict[str, Any]:
+        """The run description, with its defaults filled in."""
+        return dict(self._file.json("run"))
+
+    @property
+    def nside(self) -> int:
+        return int(self._labels["NSIDE"])
+
+    @property
+    def unit(self) -> str:
+        return str(self._labels["UNITS"])
+
+    @property
+    def fwhm(self) -> float | None:
+        """The beam in arcmin, if it is a known Gaussian."""
+        return self._labels.get("FWHM")
+
+    @property
+    def components(self) -> list[str]:
+        """The rows of `map`: some of T, Q and U."""
+        return str(self._labels["COLUMNS"]).split()
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self._file.json("warnings"))
+
+    @property
+    def stages(self) -> list[dict[str, Any]]:
+        """Each stage's name, its seconds, and the process's peak memory in bytes by its end."""
+        return list(self._file.json("stages"))
+
+    @property
+    def versions(self) -> dict[str, str]:
+        return dict(self._file.json("versions"))
+
+    @cached_property
+    def map(self) -> Array:
+        """The whole map, as (components, pixels) in RING order, UNSEEN where there are no data."""
+        return self.read()
+
+    def read(self, start: int = 0, stop: int | None = None) -> Array:
+        """A span of the map's pixels."""
+        return self._file.array("map", np.s_[:, start:stop])
+
+    @property
+    def noise(self) -> Array | None:
+        """The cleaned half-difference of the splits, or the cleaned noise maps."""
+        return self._optional("noise")
+
+    def taper(self, field: str | None = None) -> Array | None:
+        """What a partial sky was multiplied by before its transforms, and still is."""
+        return self._optional("taper_temperature" if self._is_second(field) else "taper")
+
+    def channels(self, field: str | None = None) -> list[str]:
+        """The names of the channels, in the order of their weights."""
+        return list(self._names(field)["channels"])
+
+    def templates(self, field: str | None = None) -> list[str]:
+        """The names of the templates, in the order of their alphas."""
+        names = self._names(field)
+        return list(names["inputs"][1:]) if METHODS[names["method"]].templates else []
+
+    def beam(self, field: str | None = None) -> Array:
+        """B_l of T, or of E and B, without the pixel window. It is 1 if no beam was stated."""
+        return self._recipe("beam", field)
+
+    def windows(self, field: str | None = None) -> Array:
+        """The needlet windows, as (bands, lmax + 1)."""
+        self._need_domain("needlet", "windows")
+        return self._recipe("windows", field)
+
+    def edges(self, field: str | None = None) -> Array:
+        """The edges of the harmonic bins."""
+        self._need_domain("harmonic", "bins")
+        return self._recipe("edges", field)
+
+    def weights(self, band: int | None = None, field: str | None = None) -> Array:
+        """The complex weights: one set, or one for each region, bin, or cell of a needlet band."""
+        return self._file.array(self._dataset("weights", band, field))
+
+    def alphas(self, band: int | None = None, field: str | None = None) -> Array:
+        """The coefficients of the templates, laid out like `weights`."""
+        if not self.templates(field):
+            raise InputError(f"{self.path}: only template fitting has alphas")
+        return self._file.array(self._dataset("alphas", band, field))
+
+    def weight_maps(
+        self, band: int | None = None, nside: int | None = None, field: str | None = None
+    ) -> Array:
+        """The weights of a needlet band or of the pixel domain, as complex RING maps.
+
+        The shape is (channels, pixels), after any axis of sets. They are smooth, so `nside` is
+        at most 64 unless it is given.
+        """
+        if self.run["domain"] == "harmonic":
+            raise InputError(
+                f"{self.path}: harmonic weights are the same everywhere; see `weights`"
+            )
+        name = self._dataset("weights", band, field)
+        grid = healpix_grid(nside or min(self.nside, _DEFAULT_WEIGHT_NSIDE))
+        if (blended := name.replace("regions", "blended")) in self._file:
+            name = blended
+        stored = self._file.array(name)
+        if name.endswith("global"):
+            return np.repeat(stored[..., None], grid.pixels, axis=-1)
+        if name.endswith("regions"):
+            labels = (
+                SkyMap(InMemory(self._file.array("recipe/regions"))).on_grid(grid, None).read()[0]
+            )
+            return np.moveaxis(stored[np.searchsorted(self.labels, labels)], 0, -1)
+        cells = CellGrid(self._file.attributes(name)["cell_rows"])
+        maps = [interpolated(column, cells, grid) for column in stored.reshape(len(stored), -1).T]
+        return np.reshape(maps, (*stored.shape[1:], grid.pixels))
+
+    def polar_weight_maps(
+        self, band: int | None = None, nside: int | None = None, field: str | None = None
+    ) -> tuple[Array, Array]:
+        """`weight_maps` as the modulus and the angle in degrees of w = |w| exp(2i angle)."""
+        maps = self.weight_maps(band, nside, field)
+        return np.abs(maps), np.degrees(np.angle(maps)) / 2
+
+    @property
+    def labels(self) -> Array:
+        """The regions' labels, in the order of their weights. A last set serves unlabelled pixels."""
+        labels = self._optional("recipe/labels")
+        return np.empty(0, np.int64) if labels is None else labels.astype(np.int64)
+
+    def covariance(self, group: int = 0, field: str | None = None) -> tuple[Array, Array]:
+        """C+ and C- between the inputs over the usable sky, in one region, bin or band.
+
+        They are of the maps on which the weights were fitted, so whitened if the run was. For
+        temperature, C+ is the covariance about the mean and C- is zero.
+        """
+        moments = self._fit("moments", field)[[group]]
+        of_moments = METHODS["ilc"].covariance if self._field(field) == "T" else hermitian
+        matrix = of_moments(moments)[0, 0]
+        return matrix.real, matrix.imag
+
+    def modes(self, field: str | None = None) -> Array:
+        """The independent modes behind each set of weights, for each region, bin or band."""
+        return self._fit("modes", field)
+
+    def expected_loss(self, field: str | None = None) -> Array:
+        """The share of the signal's amplitude that chance correlations take, likewise."""
+        return self._fit("loss", field)
+
+    def _field(self, field: str | None) -> str:
+        present = self._file.names("recipe")
+        chosen = field.upper() if field else "QU" if "QU" in present else "T"
+        if chosen not in ("T", "QU") or chosen not in present:
+            raise InputError(
+                f"{self.path}: has no field '{field}'; its map is of {''.join(self.components)}"
+            )
+        return chosen
+
+    def _is_second(self, field: str | None) -> bool:
+        return self._field(field) == "T" and len(self.components) > 1
+
+    def _names(self, field: str | None) -> Any:
+        return self._file.json(f"recipe/{self._field(field)}/names")
+
+    def _recipe(self, name: str, field: str | None) -> Array:
+        return self._file.array(f"recipe/{self._field(field)}/{name}")
+
+    def _optional(self, name: str) -> Array | None:
+        return self._file.array(name) if name in self._file else None
+
+    def _fit(self, name: str, field: str | None) -> Array:
+        found = self._optional(f"fit/{self._field(field)}/{name}")
+        if found is None:
+            raise InputError(f"{self.path}: nothing was fitted: it used another result's weights")
+        return found
+
+    def _need_domain(self, domain: str, what: str) -> None:
+        if self.run["domain"] != domain:
+            raise InputError(f"{self.path}: the {self.run['domain']} domain has no {what}")
+
+    def _dataset(self, root: str, band: int | None, field: str | None) -> str:
+        group = f"{root}/temperature" if self._is_second(field) else root
+        if band is not None:
+            self._need_domain("needlet", "bands")
+        if self.run["domain"] != "needlet":
+            return next(
+                n for k in ("global", "regions", "bins") if (n := f"{group}/{k}") in self._file
+            )
+        count = len(self.windows(field))
+        if band is None or not -count <= band < count:
+            raise InputError(f"{self.path}: give a band from 0 to {count - 1}")
+        return f"{group}/band_{band % count}"

@@ -1,0 +1,1 @@
+"""Methods, constraints and the solver: arrays in, arrays out."""

@@ -1,0 +1,120 @@
+"""The one solver: the weights of least variance that meet linear constraints."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..core.streams import Array
+from ..kernels.solve import solve_batch
+from .methods import Method
+
+# On a unit diagonal: above the rounding of float32 maps, far below any instrument's noise.
+_RIDGE = 1e-12
+# A template fainter than this, beside the data, is the rounding error of a subtraction.
+_TEMPLATE_FLOOR = 1e-10
+# The least share of a mode's variance that subtracting the noise may leave.
+_NOISE_FLOOR = 0.05
+# How many times the variance that calibration errors add is charged: see docs/accuracy.md.
+_CALIBRATION_PENALTY = 10.0
+
+
+def solve(covariances: Array, responses: Array, targets: Array) -> Array:
+    """Minimize w^H C w subject to responses @ w = targets, for each C in (..., N, N).
+
+    A singular C gets the limit of the regular solution, and the constraints still hold.
+    """
+    size = covariances.shape[-1]
+    batch = np.ascontiguousarray(covariances, np.complex128).reshape(-1, size, size)
+    out = np.empty(batch.shape[:2], np.complex128)
+    solve_batch(
+        batch, np.array(responses, np.complex128, order="C"), targets.astype(complex), _RIDGE, out
+    )
+    return out.reshape(covariances.shape[:-1])
+
+
+def variance(covariances: Array, weights: Array) -> Array:
+    """The value of w^H C w."""
+    return np.asarray(np.einsum("...k,...kl,...l->...", weights.conj(), covariances, weights).real)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimator:
+    """A method with its constraints and options, for one list of maps."""
+
+    method: Method
+    responses: Array  # (constraints, maps); the first row is the signal that is kept
+    targets: Array
+    differences: Array  # (maps,): which are one channel minus another
+    calibration: Array  # (maps,): the rms error of each one's response to the signal
+    noise_share: float = 0.0
+
+    @property
+    def maps(self) -> int:
+        return int(self.responses.shape[1])
+
+    @property
+    def freedom(self) -> int:
+        return self.maps - len(self.targets)
+
+    def only(self, maps: Array) -> "Estimator":
+        """The same for some of the maps: the constraints lose the others' columns."""
+        return replace(
+            self,
+            responses=self.responses[:, maps],
+            differences=self.differences[maps],
+            calibration=self.calibration[maps],
+        )
+
+    def weights(self, moments: Array, noise_moments: Array | None = None) -> Array:
+        """The weights for each cell's moments, as (cells, sets, maps)."""
+        covariance = self.method.covariance(moments)
+        diagonal = np.einsum("...kk->...k", covariance)
+        diagonal += _TEMPLATE_FLOOR * self.differences * diagonal[..., :1]
+        if noise_moments is not None:
+            noise = self.noise_share * self.method.covariance(noise_moments)
+            covariance = _less_noise(covariance, noise)
+        weights = solve(covariance, self.responses, self.targets)
+        if self.calibration.any():
+            # Unguarded weights cancel signal and so understate its power: estimate it anew.
+            errors = np.diag(_CALIBRATION_PENALTY * self.calibration**2)
+            for _ in range(3):
+                power = variance(covariance, weights)[..., None, None]
+                weights = solve(covariance + power * errors, self.responses, self.targets)
+        return weights
+
+    def gain_loss(self, moments: Array, gain_error: float) -> float:
+        """The share of the signal that unguarded weights would cancel, given such gain errors.
+
+        With signal power S and errors g, it is x / (1 + x), where x = S g^H K g and K is the
+        inverse of C without the signal's direction.
+        """
+        if self.freedom == 0 or self.method.templates:
+            return 0.0
+        covariance = self.method.covariance(moments[None])[0]
+        scale, unit = _unit_diagonal(covariance)
+        power = variance(covariance, solve(covariance, self.responses, self.targets))
+        inverse, kept = np.linalg.inv(unit), self.responses[0] * scale
+        along = np.einsum("skl,sl->sk", inverse, kept)
+        spread = np.einsum("skk->sk", inverse).real
+        spread = spread - np.abs(along) ** 2 / (along * kept).real.sum(axis=1, keepdims=True)
+        exposure = max(float((gain_error**2 * power * (spread * kept**2).sum(axis=1)).max()), 0.0)
+        return exposure / (1 + exposure)
+
+
+def _unit_diagonal(covariance: Array) -> tuple[Array, Array]:
+    """The scale of each map, and the scaled covariance made safely positive."""
+    diagonal = np.einsum("...kk->...k", covariance).real
+    scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
+    unit = covariance * scale[..., None] * scale[..., None, :]
+    return scale, unit + _RIDGE * np.eye(covariance.shape[-1])
+
+
+def _less_noise(covariance: Array, noise: Array) -> Array:
+    """C - N, with every mode of C keeping at least a small share of its variance."""
+    scale, unit = _unit_diagonal(covariance)
+    values, vectors = np.linalg.eigh(unit)
+    root = np.sqrt(np.maximum(values, _RIDGE))[..., None, :]
+    whiten, colour = vectors * scale[..., None] / root, vectors / scale[..., None] * root
+    shares, modes = np.linalg.eigh(whiten.conj().mT @ noise @ whiten)
+    modes = colour @ modes
+    return np.asarray(modes * np.maximum(1 - shares, _NOISE_FLOOR)[..., None, :] @ modes.conj().mT)

@@ -1,0 +1,190 @@
+"""The binary tables of a FITS file, from its headers alone."""
+
+import re
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import isfinite, prod
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from ..core.errors import InputError
+from .files import is_gzip, open_bytes
+from .labels import is_blank
+from .map_tables import Field, MapTable, RowTable, TableHeader, checked_nside
+
+BLOCK = 2880
+_MOST_HEADER_BLOCKS = 1000
+_MOST_EXTENSIONS = 256
+_BEST_GZIP_RATIO = 1032  # deflate cannot do better
+_NUMBERS = {"B": "u1", "L": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"}
+_OTHER_BYTES = {"A": 1, "C": 8, "M": 16, "P": 8, "Q": 16, "X": 0.125}
+
+
+@dataclass(frozen=True)
+class _Unit:
+    """A header, with its values as text, and where its data start."""
+
+    path: Path
+    number: int
+    cards: dict[str, str]
+    offset: int
+
+    def count(self, key: str, default: int | None = None) -> int:
+        text = self.cards.get(key, str(default))
+        if not text.isdecimal():
+            raise self.damaged(f"{key} is {self.cards.get(key, 'absent')}, where a count is needed")
+        return int(text)
+
+    def real(self, key: str, default: float) -> float:
+        try:
+            return float(self.cards.get(key, default))
+        except ValueError:
+            raise self.damaged(f"{key} is '{self.cards[key]}', not a number") from None
+
+    def damaged(self, cause: str) -> InputError:
+        return InputError(f"{self.path}: header {self.number} is damaged: {cause}")
+
+    @property
+    def data_bytes(self) -> int:
+        bits = abs(self.real("BITPIX", 0))
+        if bits not in (8, 16, 32, 64) or self.count("NAXIS") > 999:
+            raise self.damaged("BITPIX or NAXIS has no valid value")
+        axes = [self.count(f"NAXIS{axis + 1}") for axis in range(self.count("NAXIS"))]
+        return int(bits) // 8 * (prod(axes) + self.count("PCOUNT", 0)) if axes else 0
+
+
+def fits_tables(path: Path) -> list[MapTable]:
+    """The HEALPix tables of a file. Other extensions only matter if there is no such table."""
+    tables: list[MapTable] = []
+    refusals: list[InputError] = []
+    primary: dict[str, str] = {}
+    for unit in _units(path):
+        if unit.number == 0:
+            primary = {k: v for k, v in unit.cards.items() if k != "EXTNAME"}
+        elif unit.cards.get("XTENSION") == "BINTABLE":
+            try:
+                tables.append(_table(_Unit(path, unit.number, primary | unit.cards, unit.offset)))
+            except InputError as error:
+                if unit.cards.keys() & {"NSIDE", "ORDERING"}:
+                    raise
+                refusals.append(error)
+    if not tables:
+        no_table = InputError(f"{path}: holds no HEALPix table; a FITS image is not a HEALPix map")
+        raise refusals[0] if refusals else no_table
+    return tables
+
+
+def _units(path: Path) -> Iterator[_Unit]:
+    with open_bytes(path) as file:
+        packed, size = is_gzip(path), path.stat().st_size
+        for number in range(_MOST_EXTENSIONS):
+            cards = _header(path, file, number)
+            if cards is None:
+                return
+            unit = _Unit(path, number, cards, file.tell())
+            end = unit.offset + unit.data_bytes
+            if end > size * (_BEST_GZIP_RATIO if packed else 1) or file.seek(end) < end:
+                raise InputError(
+                    f"{path}: the file is truncated: its header promises {end} bytes"
+                    + ("" if packed else f", and it has {size}")
+                )
+            yield unit
+            file.seek(-(-end // BLOCK) * BLOCK)
+
+
+def _header(path: Path, file: IO[bytes], number: int) -> dict[str, str] | None:
+    from astropy.io import fits
+
+    cards: dict[str, str] = {}
+    for index in range(_MOST_HEADER_BLOCKS):
+        block = file.read(BLOCK)
+        if index == 0 and not block.strip(b"\0 \r\n"):
+            return None
+        if len(block) < BLOCK:
+            raise InputError(f"{path}: the file is truncated, inside header {number}")
+        if index == 0 and number and not block.startswith(b"XTENSION="):
+            raise InputError(f"{path}: header {number - 1} is damaged: the data's size is wrong")
+        for start in range(0, BLOCK, 80):
+            image = block[start : start + 80].decode("latin-1")
+            key = image[:8].strip().upper()
+            if key == "END":
+                return cards
+            if image[8] == "=" or (key == "HIERARCH" and "=" in image):
+                with warnings.catch_warnings(action="ignore"):
+                    try:
+                        card = fits.Card.fromstring(image)
+                        key, value = card.keyword.upper(), card.value
+                    except (fits.VerifyError, ValueError):
+                        value = image[9:].strip()  # whoever needs this card will refuse it
+                cards.setdefault(
+                    key, "" if isinstance(value, fits.Undefined) else str(value).strip()
+                )
+    raise InputError(f"{path}: header {number} is damaged: it has no END")
+
+
+def _table(unit: _Unit) -> RowTable:
+    cards, origin = unit.cards, str(unit.path)
+    if cards.get("PIXTYPE", "HEALPIX").upper() != "HEALPIX":
+        raise InputError(f"{origin}: PIXTYPE is '{cards['PIXTYPE']}', not HEALPIX")
+    fields = _fields(unit)
+    names = {n: cards.get(f"TTYPE{n}") or f"column {n}" for n in fields}
+    scheme = cards.get("INDXSCHM", "").upper()
+    if scheme not in ("", "IMPLICIT", "EXPLICIT"):
+        raise unit.damaged(f"INDXSCHM is '{scheme}'")
+    listing = [n for n in fields if names[n].upper() in ("PIXEL", "PIXELS", "PIX")]
+    if scheme == "EXPLICIT" and not listing:
+        raise InputError(f"{origin}: INDXSCHM is EXPLICIT, but there is no PIXEL column")
+    pixel_field = fields.pop(listing[0]) if listing else None
+    if not fields:
+        raise InputError(f"{origin}: extension {unit.number} has no column of numbers")
+    repeat = (pixel_field or max(fields.values(), key=lambda field: field.repeat)).repeat
+    fields = {n: field for n, field in fields.items() if field.repeat == repeat}
+    rows = unit.count("NAXIS2")
+    conventions = {cards[key] for key in ("POLCCONV", "POLCONV") if not is_blank(cards.get(key))}
+    header = TableHeader(
+        origin,
+        cards.get("EXTNAME") or str(unit.number),
+        [names[n] for n in fields],
+        [cards.get(f"TUNIT{n}", cards.get("BUNIT")) for n in fields],
+        checked_nside(origin, None if pixel_field else rows * repeat, cards.get("NSIDE")),
+        cards.get("ORDERING"),
+        cards.get("COORDSYS"),
+        " and ".join(sorted({text.upper() for text in conventions})) or None,
+        _bad_value(unit),
+        cards=cards | {"EXTENSION": str(unit.number)},
+    )
+    row_bytes = unit.count("NAXIS1")
+    return RowTable(
+        header, unit.path, unit.offset, rows, row_bytes, [*fields.values()], pixel_field
+    )
+
+
+def _bad_value(unit: _Unit) -> float:
+    value = np.nan if is_blank(unit.cards.get("BAD_DATA")) else unit.real("BAD_DATA", np.nan)
+    return value if abs(value) < 1e38 else np.nan
+
+
+def _fields(unit: _Unit) -> dict[int, Field]:
+    """The columns of numbers, by their number."""
+    fields, offset = {}, 0
+    for n in range(1, min(unit.count("TFIELDS"), 999) + 1):
+        match = re.fullmatch(r"(\d*)([A-Z]).*", unit.cards.get(f"TFORM{n}", "").upper())
+        if not match or match[2] not in _NUMBERS | _OTHER_BYTES:
+            raise unit.damaged(f"TFORM{n} is '{unit.cards.get(f'TFORM{n}', '')}'")
+        repeat, code = int(match[1] or 1), match[2]
+        if code in _OTHER_BYTES:
+            offset += int(np.ceil(repeat * _OTHER_BYTES[code]))
+            continue
+        dtype = np.dtype(_NUMBERS[code])
+        slope, zero = unit.real(f"TSCAL{n}", 1), unit.real(f"TZERO{n}", 0)
+        null = unit.real(f"TNULL{n}", np.nan) if dtype.kind in "iu" else np.nan
+        if repeat:
+            blank = int(null) if isfinite(null) else None
+            fields[n] = Field(offset, repeat, dtype, slope, zero, blank, code == "L")
+        offset += repeat * dtype.itemsize
+    if offset != unit.count("NAXIS1") or unit.count("NAXIS") != 2 or unit.count("BITPIX") != 8:
+        raise unit.damaged(f"its columns take {offset} bytes a row, which the table's shape belies")
+    return fields

@@ -1,0 +1,133 @@
+"""The result file: datasets by name under a format mark. io/FORMAT.md says what they mean."""
+
+import json
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from math import prod
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from ..core.errors import InputError
+from ..core.streams import Array, Source, spans
+from .files import file_format
+from .hdf5 import read_hdf5, text_attribute, write_hdf5
+
+FORMAT = "needlet-pilc"
+FORMAT_VERSION = 1
+_BLOCK = 2 << 20
+
+
+@dataclass(frozen=True)
+class Rows:
+    """An array that is read in spans of its first axis."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    read: Callable[[int, int], Array]
+
+
+@dataclass
+class Entry:
+    """A dataset to write. Streams are compressed; None only sets attributes."""
+
+    data: Array | Rows | Source | str | None
+    attributes: Mapping[str, Any] = field(default_factory=dict)
+
+
+def as_json(value: Any) -> Entry:
+    return Entry(json.dumps(value, indent=1, ensure_ascii=False))
+
+
+def complete_result(path: Path, entries: Mapping[str, Entry]) -> None:
+    """Add the entries and the format mark to a file that holds the maps already."""
+    with write_hdf5(path, append=True) as file:
+        for name, entry in entries.items():
+            _write(file, name, entry.data).attrs.update(entry.attributes)
+        file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
+
+
+def _write(file: h5py.File, name: str, data: Array | Rows | Source | str | None) -> Any:
+    if data is None:
+        return file[name] if name in file else file.create_group(name)
+    if isinstance(data, Rows):
+        dataset = file.create_dataset(name, data.shape, data.dtype)
+        row_bytes = prod(data.shape[1:]) * data.dtype.itemsize
+        for start, stop in spans(data.shape[0], max(1, _BLOCK // row_bytes)):
+            dataset[start:stop] = data.read(start, stop)
+        return dataset
+    if isinstance(data, Source):
+        chunk = min(data.length, _BLOCK // 8)
+        dataset = file.create_dataset(
+            name,
+            (data.length,),
+            data.dtype,
+            chunks=(chunk,),
+            compression="gzip",
+            compression_opts=1,
+        )
+        for start, stop in spans(data.length, chunk):
+            dataset[start:stop] = data.read(start, stop)[0]
+        return dataset
+    return file.create_dataset(name, data=data)
+
+
+def is_result(path: Path) -> bool:
+    if file_format(path) != "hdf5":
+        return False
+    with read_hdf5(path) as file:
+        return text_attribute(file.attrs, "format") == FORMAT
+
+
+class ResultFile:
+    """Reads a result on demand, and notices if another run has replaced it meanwhile."""
+
+    def __init__(self, path: Path) -> None:
+        if not is_result(path):
+            raise InputError(f"{path}: is not a needlet-pilc result")
+        self.path = path
+        with read_hdf5(path) as file:
+            self.version = int(file.attrs["format_version"])
+            self._id = text_attribute(file.attrs, "id")
+        if self.version > FORMAT_VERSION:
+            raise InputError(
+                f"{path}: has format version {self.version}, and this release reads up to "
+                f"{FORMAT_VERSION}; upgrade needlet-pilc"
+            )
+
+    @contextmanager
+    def open(self) -> Iterator[h5py.File]:
+        with read_hdf5(self.path) as file:
+            if text_attribute(file.attrs, "id") != self._id:
+                raise InputError(
+                    f"{self.path}: another run has replaced this result; load it again"
+                )
+            yield file
+
+    def __contains__(self, name: str) -> bool:
+        with self.open() as file:
+            return name in file
+
+    def names(self, group: str) -> list[str]:
+        with self.open() as file:
+            return list(file.get(group, ()))
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        with self.open() as file:
+            return tuple(file[name].shape)
+
+    def array(self, name: str, where: Any = ()) -> Array:
+        with self.open() as file:
+            return np.asarray(file[name][where])
+
+    def attributes(self, name: str) -> dict[str, Any]:
+        with self.open() as file:
+            found = dict(file[name].attrs)
+        return {k: v.item() if isinstance(v, np.generic) else v for k, v in found.items()}
+
+    def json(self, name: str) -> Any:
+        with self.open() as file:
+            return json.loads(file[name][()])

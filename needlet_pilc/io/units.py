@@ -1,0 +1,50 @@
+"""Map units in the spellings that occur, and their factor to uK_CMB."""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+
+from ..core.errors import InputError
+from ..ilc.passband import Passband
+
+EXAMPLES = "K_CMB, mK_CMB, uK_CMB, K_RJ, mK_RJ, uK_RJ, MJy/sr or Jy/sr"
+
+_PREFIXES = {"": 1.0, "m": 1e-3, "milli": 1e-3, "u": 1e-6, "mu": 1e-6, "micro": 1e-6, "n": 1e-9}
+_SCALES = {"cmb": "cmb|tcmb|thermodynamic|thermo|therm", "rj": "rj|rayleighjeans|antenna|ant|b"}
+_KELVIN = re.compile(f"({'|'.join(_PREFIXES)})(?:k|kelvin)({'|'.join(_SCALES.values())}|)")
+_JANSKY = re.compile(r"(m|k|)(?:jy|jansky)(?:/(?:sr|ster|steradian)|sr-1|persr)")
+
+
+@dataclass(frozen=True)
+class Unit:
+    """A multiple of a kelvin (cmb, rj, or bare when the text does not say) or of a Jy/sr (flux)."""
+
+    kind: str
+    factor: float
+
+    def to_microkelvin(self, passband: Passband | None) -> float:
+        if self.kind == "cmb":
+            return 1e6 * self.factor
+        if passband is None:
+            raise InputError("a unit other than CMB kelvin needs `frequency` or `bandpass`")
+        per_unit = passband.cmb_per_rj if self.kind == "rj" else passband.kelvin_per_jansky
+        return 1e6 * self.factor * per_unit
+
+    def agrees_with(self, other: "Unit") -> bool:
+        kinds = {self.kind, other.kind}
+        compatible = len(kinds) == 1 or ("bare" in kinds and "flux" not in kinds)
+        return compatible and self.factor == other.factor
+
+
+def parse_unit(text: str) -> Unit | None:
+    """The unit that `text` spells, in any letter case, if it is a map's unit at all."""
+    plain = unicodedata.normalize("NFKC", text).replace("\N{GREEK SMALL LETTER MU}", "u")
+    plain = re.sub(r"\\(?:mathrm|rm|text)|[\s_,.*^$\\()\[\]{}]", "", plain)
+    if match := _JANSKY.fullmatch(plain.lower()):
+        # Only the exact SI spelling means milli: mjy/sr and MJY/SR stand for Planck's MJy/sr.
+        mega = 1e-3 if plain.startswith("mJy") else 1e6
+        return Unit("flux", {"m": mega, "k": 1e3, "": 1.0}[match[1]])
+    if match := _KELVIN.fullmatch(plain.lower().replace("-", "").removesuffix("temperature")):
+        kinds = [kind for kind, spellings in _SCALES.items() if match[2] in spellings.split("|")]
+        return Unit(kinds[0] if kinds else "bare", _PREFIXES[match[1]])
+    return None

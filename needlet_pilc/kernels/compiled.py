@@ -1,0 +1,88 @@
+"""Compiles kernels once per machine and loads them from Numba's cache afterwards."""
+
+import hashlib
+import importlib
+import subprocess
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache, wraps
+from pathlib import Path
+from threading import Lock
+from typing import Any, ParamSpec, TypeVar, cast
+
+import numba
+from llvmlite import binding
+
+Arguments = ParamSpec("Arguments")
+Value = TypeVar("Value")
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Not the full fast-math set: NaN marks a missing pixel, so it must be honoured.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+_MODULES = ("combine", "decode", "gram", "reorder", "smooth", "solve")
+_KERNELS: list[tuple[Any, str]] = []
+_LOADING = Lock()
+
+
+def kernel(signature: str) -> Callable[[Callable[Arguments, Value]], Callable[Arguments, Value]]:
+    """Declare a kernel that takes exactly these types."""
+
+    def declare(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
+        try:
+            dispatcher = numba.njit(cache=True, **_OPTIONS)(function)
+        except RuntimeError:  # neither the install nor the home folder can hold a cache
+            dispatcher = numba.njit(**_OPTIONS)(function)
+        _KERNELS.append((dispatcher, signature))
+
+        @wraps(function)
+        def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Value:
+            load_kernels()
+            return cast("Value", dispatcher(*args, **kwargs))
+
+        return call
+
+    return declare
+
+
+def helper(function: Function) -> Function:
+    """Declare a function that only kernels call."""
+    return cast("Function", numba.njit(**_OPTIONS)(function))
+
+
+@cache
+def load_kernels(*, compile_here: bool = False) -> None:
+    """Make every kernel ready.
+
+    The compiler's memory is never given back, so a cold cache is filled by another process.
+    """
+    with _LOADING:
+        for module in _MODULES:
+            importlib.import_module(f"{__package__}.{module}")
+        folder = _KERNELS[0][0].stats.cache_path
+        stamp = Path(folder, f"compiled-{_build_name()}") if folder else None
+        if stamp and not stamp.exists() and not compile_here:
+            _compile_elsewhere()
+        for dispatcher, signature in _KERNELS:
+            if not dispatcher.signatures:
+                dispatcher.compile(signature)
+                dispatcher.disable_compile()
+        if stamp and not stamp.exists():
+            with suppress(OSError):
+                stamp.touch()
+
+
+def _build_name() -> str:
+    changed = [Path(__file__).with_name(f"{name}.py").stat().st_mtime_ns for name in _MODULES]
+    build = (changed, numba.__version__, sys.version, binding.get_host_cpu_features().flatten())
+    return hashlib.sha256(repr(build).encode()).hexdigest()[:16]
+
+
+def _compile_elsewhere() -> None:
+    code = f"import sys; sys.path[:] = {sys.path!r}; import {__name__} as module; "
+    with suppress(OSError):  # if this fails, the caller compiles
+        subprocess.run(
+            [sys.executable, "-c", code + "module.load_kernels(compile_here=True)"],
+            check=False,
+            capture_output=True,
+        )

@@ -1,0 +1,1 @@
+"""Grids, transforms, beams, windows and cells: the only user of healpy and ducc0."""

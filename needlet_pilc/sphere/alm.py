@@ -1,0 +1,85 @@
+"""Spherical harmonic coefficients in healpy's order, read a few m at a time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core.streams import Array, Source, Span, spans
+
+
+@dataclass(frozen=True)
+class AlmLayout:
+    """All the a_lm of a run share one layout. A stream that ends early lacks the highest m."""
+
+    lmax: int
+
+    def first(self, m: int) -> int:
+        """The index of (l = m, m)."""
+        return m * (2 * self.lmax + 3 - m) // 2
+
+    def size(self, mmax: int | None = None) -> int:
+        return self.first((self.lmax if mmax is None else mmax) + 1)
+
+    def index_span(self, ms: Span) -> Span:
+        return self.first(ms[0]), self.first(ms[1])
+
+    def m_of(self, index: int) -> int:
+        return int(
+            np.searchsorted(self.origins((0, self.lmax + 2)) + np.arange(self.lmax + 2), index)
+        )
+
+    def origins(self, ms: Span) -> Array:
+        """For each m, the index that l = 0 would have."""
+        m = np.arange(*ms)
+        return m * (2 * self.lmax + 1 - m) // 2
+
+    def m_spans(self, coefficients: int) -> list[Span]:
+        """Spans of m that hold at most so many coefficients, or one m."""
+        return spans(self.lmax + 1, max(1, coefficients // (self.lmax + 1)))
+
+
+class FilteredAlm(Source):
+    """A sum of a_lm streams, each times its own function of l, of shape (components, lmax + 1).
+
+    It is read in whole values of m.
+    """
+
+    def __init__(self, layout: AlmLayout, terms: Sequence[tuple[Source, Array]]) -> None:
+        super().__init__(terms[0][0].components, layout.size(), np.complex64)
+        self.layout, self.terms = layout, terms
+
+    def times(self, factor: Array) -> "FilteredAlm":
+        return FilteredAlm(self.layout, [(alm, own * factor) for alm, own in self.terms])
+
+    def fill(self, start: int, out: Array) -> None:
+        import healpy
+
+        m_first = self.layout.m_of(start)
+        out[...] = 0
+        for alm, factor in self.terms:
+            stop = min(start + out.shape[1], alm.length)
+            if stop <= start:
+                continue
+            # A span of m is itself a healpy array, with every l and m less by its first m.
+            mmax = self.layout.m_of(stop) - m_first - 1
+            for values, of_l, total in zip(alm.read(start, stop), factor, out, strict=True):
+                total[: stop - start] += healpy.almxfl(values, of_l[m_first:], mmax, inplace=True)
+
+
+def cross_spectra(first: Source, second: Source, layout: AlmLayout) -> Array:
+    """C_l between each component of two a_lm streams: (components, components, lmax + 1)."""
+    total = np.zeros((first.components, second.components, layout.lmax + 1))
+    for ms in layout.m_spans(1 << 17):
+        span = layout.index_span(ms)
+        left, right = first.read(*span).astype(np.complex128), second.read(*span)
+        products = (left[:, None].conj() * right[None]).real
+        for m in range(*ms):
+            at = layout.first(m) - span[0]
+            total[..., m:] += (2 if m else 1) * products[..., at : at + layout.lmax + 1 - m]
+    return total / (2 * np.arange(layout.lmax + 1) + 1)
+
+
+def load_filter() -> None:
+    """Import healpy, which takes a second, and which runs without transforms do not need."""
+    import healpy  # noqa: F401

@@ -1,0 +1,81 @@
+"""Grids of iso-latitude rings: HEALPix for maps, Gauss-Legendre for needlet bands."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from math import isqrt
+
+import ducc0
+import numpy as np
+
+from ..core.streams import Array, Span
+
+
+@dataclass(frozen=True, eq=False)
+class RingGrid:
+    """Rings from north to south, with their pixels stored in that order."""
+
+    theta: Array
+    nphi: Array
+    phi0: Array
+    pixel_area: Array  # of each ring, in steradians: the quadrature weight
+    starts: Array  # each ring's first pixel, then the number of pixels
+
+    @property
+    def rings(self) -> int:
+        return self.theta.size
+
+    @property
+    def pixels(self) -> int:
+        return int(self.starts[-1])
+
+    @property
+    def longest_ring(self) -> int:
+        return int(self.nphi.max())
+
+    def pixel_span(self, rings: Span) -> Span:
+        return int(self.starts[rings[0]]), int(self.starts[rings[1]])
+
+    def ring_of(self, pixels: Array | int) -> Array:
+        return np.asarray(np.searchsorted(self.starts, pixels, side="right") - 1)
+
+    def angles(self, pixels: Array) -> Array:
+        """Colatitude and longitude, with shape (pixels, 2)."""
+        ring = self.ring_of(pixels)
+        phi = self.phi0[ring] + (pixels - self.starts[ring]) * (2 * np.pi / self.nphi[ring])
+        return np.stack([self.theta[ring], phi], axis=1)
+
+
+def _grid(theta: Array, nphi: Array, phi0: Array, pixel_area: Array) -> RingGrid:
+    nphi = nphi.astype(np.int64)
+    return RingGrid(theta, nphi, phi0, pixel_area, np.concatenate([[0], np.cumsum(nphi)]))
+
+
+@lru_cache(16)
+def healpix_grid(nside: int) -> RingGrid:
+    rings = ducc0.healpix.Healpix_Base(nside, "RING").sht_info()
+    area = np.full(4 * nside - 1, np.pi / (3 * nside**2))
+    return _grid(rings["theta"], rings["nphi"], rings["phi0"], area)
+
+
+@lru_cache(64)
+def band_grid(lmax: int) -> RingGrid:
+    """A grid on which fields up to `lmax` transform exactly, to float32 rounding.
+
+    Harmonics die off past m = l sin(theta), so rings near the poles are shorter: a third of the
+    pixels is saved.
+    """
+    theta = ducc0.misc.GL_thetas(lmax + 1)
+    turning = lmax * np.sin(theta)
+    mmax = np.minimum(lmax, turning + 5 * np.cbrt(turning) + 6).astype(np.int64)
+    nphi = np.array([ducc0.fft.good_size(2 * int(m) + 2, True) for m in mmax])
+    return _grid(theta, nphi, np.pi / nphi, ducc0.misc.GL_weights(lmax + 1, 1) / nphi)
+
+
+def nside_of(pixels: int) -> int | None:
+    """The nside of a full-sky map of this size, if there is one."""
+    nside = isqrt(pixels // 12)
+    return nside if nside > 0 and 12 * nside * nside == pixels else None
+
+
+def is_power_of_two(nside: int) -> bool:
+    return nside > 0 and nside & (nside - 1) == 0

@@ -1,0 +1,81 @@
+"""Makes an incomplete map fit for a transform: holes filled, and the edge tapered."""
+
+import ducc0
+import numpy as np
+
+from ..core.streams import Array, Source, spans
+from .grids import healpix_grid
+from .taper import COARSE_NSIDE
+
+_BATCH = 1 << 14
+
+
+def deepest_fill(nside: int) -> int:
+    """How many pixels deep the holes can be that the taper leaves alone."""
+    return 4 * max(1, nside // COARSE_NSIDE)
+
+
+class Completed(Source):
+    """A RING map with each missing pixel set to the mean of its neighbours, times the taper.
+
+    Holes close from their rim inwards. `missing` is shared by the channels, so that the error of
+    the filling has the spectrum of the sky and is cleaned with it.
+    """
+
+    def __init__(
+        self, sky: Source, nside: int, missing: Source | None, taper: Source | None
+    ) -> None:
+        super().__init__(sky.components, sky.length)
+        self.sky, self.nside, self.missing, self.taper = sky, nside, missing, taper
+
+    def fill(self, start: int, out: Array) -> None:
+        grid, stop = healpix_grid(self.nside), start + out.shape[1]
+        layers = 0
+        while True:
+            # A neighbour is at most two rings away, so this margin makes the result exact.
+            first = max(int(grid.ring_of(start)) - 2 * layers, 0)
+            last = min(int(grid.ring_of(stop - 1)) + 1 + 2 * layers, grid.rings)
+            low, high = grid.pixel_span((first, last))
+            values = self.sky.read(low, high)
+            holes = (
+                np.isnan(values[0]) if self.missing is None else self.missing.read(low, high)[0] > 0
+            )
+            values[:, holes] = np.nan
+            taper = None if self.taper is None else self.taper.read(low, high)[0]
+            if taper is not None:
+                holes &= taper > 0
+            left = np.flatnonzero(holes).astype(np.int32)
+            for _ in range(layers):
+                left = self._fill_rim(values, left, low)
+            inner = slice(start - low, stop - low)
+            unfilled = ((left >= inner.start) & (left < inner.stop)).any()
+            if not unfilled or layers >= deepest_fill(self.nside):
+                break
+            layers = min(max(1, 4 * layers), deepest_fill(self.nside))
+        out[...] = values[:, inner]
+        out[np.isnan(out)] = 0
+        if taper is not None:
+            out *= taper[inner]
+
+    def _fill_rim(self, values: Array, holes: Array, low: int) -> Array:
+        """Fill the holes that touch data, and return the others."""
+        base = ducc0.healpix.Healpix_Base(self.nside, "RING")
+        means = np.empty((self.components, holes.size), np.float32)
+        for first, last in spans(holes.size, _BATCH):
+            pixels = holes[first:last].astype(np.int64) + low
+            neighbours = base.neighbors(pixels)
+            near = np.take(values, neighbours - low, axis=1, mode="clip")
+            known = ~np.isnan(near[0]) & (neighbours >= low) & (neighbours < low + values.shape[1])
+            if self.components == 2:
+                near = _transported(near, base.pix2ang(neighbours.clip(0)), base.pix2ang(pixels))
+            with np.errstate(invalid="ignore"):
+                means[:, first:last] = np.where(known, near, 0).sum(axis=2) / known.sum(axis=1)
+        values[:, holes] = means
+        return holes[np.isnan(means[0])]
+
+
+def _transported(qu: Array, source: Array, target: Array) -> Array:
+    """Q and U at nearby points, in the basis of the target, which differs close to a pole."""
+    apart = (source[..., 1] - target[:, None, 1] + np.pi) % (2 * np.pi) - np.pi
+    turned = (qu[0] + 1j * qu[1]) * np.exp(2j * apart * np.cos(target[:, :1]))
+    return np.stack([turned.real, turned.imag])

@@ -1,0 +1,83 @@
+"""The taper that takes a partial sky smoothly to zero at its edge."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import ducc0
+import numpy as np
+
+from ..core.streams import Array, Source, spans
+from .frames import angles_in
+from .grids import healpix_grid
+from .resample import SkyMap
+
+COARSE_NSIDE = 128
+_DEFAULT_WIDTH = np.radians(5)
+_BATCH = 1 << 14
+
+
+@dataclass(frozen=True)
+class Taper:
+    """A raised cosine of the distance inside the edge, which is known on a coarse map."""
+
+    depth: Array  # radians, negative outside
+    nside: int
+    width: float
+    frame: str | None
+
+    def at_nside(self, nside: int, frame: str | None) -> Source:
+        return _TaperMap(self, nside, frame)
+
+
+def find_taper(missing: Sequence[SkyMap], frame: str | None, width: float | None) -> Taper | None:
+    """The taper for the sky that all the maps cover, or None if they only have small holes.
+
+    A hole is small when no block of three by three coarse pixels fits in it. `width` is in
+    degrees; by default it is 5, or half the depth of a smaller patch.
+    """
+    from scipy.spatial import KDTree
+
+    nside = min(COARSE_NSIDE, *(flags.nside for flags in missing))
+    base = ducc0.healpix.Healpix_Base(nside, "RING")
+    empty = np.any([m.at_nside(nside, frame, average=True).read()[0] >= 0.5 for m in missing], 0)
+    outside = _grown(~_grown(~empty, base), base)
+    if not outside.any():
+        return None
+    edge = KDTree(base.pix2vec(np.flatnonzero(outside & _grown(~outside, base))).reshape(-1, 3))
+    depth = np.zeros(outside.size)
+    inside = np.flatnonzero(~outside)
+    for first, last in spans(inside.size, _BATCH):
+        chords = edge.query(base.pix2vec(inside[first:last]))[0]
+        depth[inside[first:last]] = 2 * np.arcsin(np.minimum(chords / 2, 1))
+    if max(flags.nside for flags in missing) > nside:
+        depth -= 0.5 / nside  # the true edge lies half a coarse pixel further in
+    default = min(_DEFAULT_WIDTH, max(depth.max() / 2, 1e-6))
+    return Taper(depth, nside, default if width is None else float(np.radians(width)), frame)
+
+
+def _grown(flags: Array, base: ducc0.healpix.Healpix_Base) -> Array:
+    grown, pixels = flags.copy(), np.flatnonzero(flags)
+    for first, last in spans(pixels.size, _BATCH):
+        neighbours = base.neighbors(pixels[first:last])
+        grown[neighbours[neighbours >= 0]] = True
+    return grown
+
+
+class _TaperMap(Source):
+    def __init__(self, taper: Taper, nside: int, frame: str | None) -> None:
+        super().__init__(1, 12 * nside**2)
+        self.taper, self.nside, self.frame = taper, nside, frame
+
+    def fill(self, start: int, out: Array) -> None:
+        import healpy
+
+        taper = self.taper
+        coarse = ducc0.healpix.Healpix_Base(taper.nside, "RING")
+        for first, last in spans(out.shape[1], _BATCH):
+            angles = healpix_grid(self.nside).angles(np.arange(start + first, start + last))
+            angles = angles_in(angles, self.frame, taper.frame)
+            depth = taper.depth[coarse.ang2pix(angles)]
+            sloped = (depth > 0) & (depth < taper.width + 2 / taper.nside)
+            if sloped.any():
+                depth[sloped] = healpy.get_interp_val(taper.depth, *angles[sloped].T)
+            out[0, first:last] = 0.5 - 0.5 * np.cos(np.pi * np.clip(depth / taper.width, 0, 1))
