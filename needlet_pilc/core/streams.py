@@ -6,7 +6,7 @@ A missing pixel is NaN.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from math import prod
 from typing import Any
 
@@ -92,6 +92,17 @@ class InMemory(Store):
 
     def write(self, start: int, values: Array) -> None:
         self.array[:, start : start + values.shape[1]] = values
+
+
+class Computed(Source):
+    """A float32 stream whose columns from start to stop are what a function returns."""
+
+    def __init__(self, components: int, length: int, compute: Callable[[int, int], Array]) -> None:
+        super().__init__(components, length)
+        self.compute = compute
+
+    def fill(self, start: int, out: Array) -> None:
+        out[...] = self.compute(start, start + out.shape[1])
 
 
 class Stacked(Source):
