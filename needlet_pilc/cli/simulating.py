@@ -1,0 +1,94 @@
+"""The commands that make skies."""
+# ruff: noqa: ARG001 - options reach their keys through the context
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from .common import Quiet, echo_table, launched_team, progress_for
+
+commands = typer.Typer()
+
+Instrument = Annotated[
+    str | None, typer.Option(help="core (the default), planck, litebird, so_sat, or a table.")
+]
+Nside = Annotated[int | None, typer.Option(help="Default: 64.")]
+Lmax = Annotated[int | None, typer.Option(help="The band limit. Default: 2 nside.")]
+Fwhm = Annotated[float | None, typer.Option(help="One beam for all channels, in arcmin.")]
+Seed = Annotated[int | None, typer.Option(help="Of the CMB and the noise. Default: 0.")]
+Ratio = Annotated[float | None, typer.Option("--r", help="The tensor-to-scalar ratio. Default: 0.")]
+R45 = Annotated[
+    float | None, typer.Option(help="Turn the foregrounds by R45 (45 GHz / frequency)^2 degrees.")
+]
+Foregrounds = Annotated[
+    str | None, typer.Option(help="Some of dust,synchrotron,sources (the default), or none.")
+]
+Memory = Annotated[str | None, typer.Option(help="The peak resident memory, such as 600MB.")]
+Threads = Annotated[int | None, typer.Option(help="Default: all the cores that may be used.")]
+
+
+def _given(context: typer.Context) -> dict[str, Any]:
+    """The options that were set, which have the names of their keys."""
+    others = ("settings", "quiet")
+    return {k: v for k, v in context.params.items() if v is not None and k not in others}
+
+
+@commands.command()
+def demo(
+    folder: Annotated[Path, typer.Option(help="Where the files go.")] = Path("needlet-pilc-demo"),
+    quiet: Quiet = False,
+) -> None:
+    """Make a small sky, clean it, and compare the result with the true CMB."""
+    from ..studies.demo import demonstrate
+
+    with launched_team():
+        shown = demonstrate(folder, progress_for(quiet))
+    typer.echo("rms of |Q + iU| outside the Galactic cut, in uK_CMB")
+    echo_table(
+        [
+            ["the true CMB", f"{shown.cmb:.3f}"],
+            [f"error of the best channel, {shown.best_channel}", f"{shown.best_channel_error:.3f}"],
+            ["error of the cleaned map", f"{shown.cleaned_error:.3f}"],
+        ]
+    )
+    typer.echo(f"wrote {shown.result.path}")
+    typer.echo(f"next, edit {folder / 'run.toml'} and give it to `needlet-pilc clean`")
+
+
+@commands.command()
+def simulate(
+    context: typer.Context,
+    settings: Annotated[
+        Path | None, typer.Argument(metavar="[SKY.toml]", help="Keys, which options override.")
+    ] = None,
+    output: Annotated[Path | None, typer.Option("--output", "-o", help="The folder.")] = None,
+    instrument: Instrument = None,
+    nside: Nside = None,
+    lmax: Lmax = None,
+    fwhm: Fwhm = None,
+    seed: Seed = None,
+    index: Annotated[int | None, typer.Option(help="Which simulation of this seed.")] = None,
+    r: Ratio = None,
+    r45: R45 = None,
+    foregrounds: Foregrounds = None,
+    components: Annotated[
+        str | None,
+        typer.Option(
+            help="Maps to write apart: cmb,foregrounds,noise (the default), dust, synchrotron, "
+            "sources, or none."
+        ),
+    ] = None,
+    splits: Annotated[bool | None, typer.Option(help="Also write two halves of each map.")] = None,
+    temperature: Annotated[bool | None, typer.Option(help="Write T too. Default: yes.")] = None,
+    memory: Memory = None,
+    threads: Threads = None,
+    quiet: Quiet = False,
+) -> None:
+    """Write the channels of a simulated sky, their components, and a run file that cleans it."""
+    from ..studies.simulation import simulate as write_sky
+
+    with launched_team():
+        run = write_sky(settings, progress=progress_for(quiet), **_given(context))
+    if not quiet:
+        typer.echo(f"wrote {run.parent}; clean it with `needlet-pilc clean {run}`")

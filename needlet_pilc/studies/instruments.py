@@ -1,0 +1,84 @@
+"""The channels of known instruments, or of a user's table."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..core.errors import InputError
+from ..core.limits import MAX_CHANNELS
+from ..core.streams import Array
+from ..io.text import read_numbers
+
+# Rows: GHz, FWHM in arcmin, depth of Q and U in uK_CMB arcmin, and that of T where it is known.
+# docs/studies.md gives the sources.
+INSTRUMENTS = {
+    "core": [
+        [45, 75, 105, 135, 165, 195, 225, 255, 285, 315, 375, 435, 555, 675, 795],
+        [23, 14, 10, 7.8, 6.4, 5.4, 4.7, 4.1, 3.7, 3.3, 2.8, 2.4, 1.9, 1.6, 1.3],
+        [9.07, 4.72, 4.63, 4.55, 4.61, 4.54, 4.57, 10.5, 17.4, 46.6, 119, 258, 626, 3640, 22200],
+    ],
+    "planck": [
+        [28.4, 44.1, 70.4, 100, 143, 217, 353],
+        [32.29, 27.94, 13.08, 9.66, 7.22, 4.9, 4.92],
+        [210, 240, 300, 118, 70.2, 105, 439],
+        [150, 162, 210, 77.4, 33, 46.8, 154],
+    ],
+    "litebird": [
+        [40, 50, 60, 68, 78, 89, 100, 119, 140, 166, 195, 235, 280, 337, 402],
+        [69, 56, 48, 43, 39, 35, 29, 25, 23, 21, 20, 19, 24, 20, 17],
+        [37.5, 24, 19.9, 16.2, 13.5, 11.7, 9.2, 7.6, 5.9, 6.5, 5.8, 7.7, 13.2, 19.5, 37.5],
+    ],
+    "so_sat": [
+        [27, 39, 93, 145, 225, 280],
+        [91, 63, 30, 17, 11, 9],
+        [35, 21, 2.6, 3.3, 6.3, 16],
+    ],
+}
+_TITLES = ("freq|ghz|^nu$", "fwhm|beam", "depth|sens|noise", "depth|sens|noise")
+_LAYOUT = "frequency in GHz, FWHM in arcmin, depth of Q and U in uK arcmin, and optionally of T"
+
+
+@dataclass(frozen=True)
+class Detector:
+    """One channel of an instrument. Depths are in uK_CMB arcmin."""
+
+    name: str
+    frequency: float
+    fwhm: float
+    polarization_depth: float
+    temperature_depth: float
+
+    def noise_power(self, stokes: str) -> float:
+        """C_l of its white noise, in uK^2."""
+        depth = self.temperature_depth if stokes == "T" else self.polarization_depth
+        return float(np.radians(depth / 60) ** 2)
+
+
+def load_instrument(instrument: str | Path) -> list[Detector]:
+    """A name from `INSTRUMENTS`, or the path of a table."""
+    rows = np.array(INSTRUMENTS[instrument]) if isinstance(instrument, str) else _table(instrument)
+    if len(rows) == 3:
+        rows = np.vstack([rows, rows[2] / np.sqrt(2)])
+    names = [f"{frequency:g}GHz" for frequency in rows[0]]
+    return [
+        Detector(name if names.count(name) == 1 else f"{name}-{k + 1}", *rows[:, k].tolist())
+        for k, name in enumerate(names)
+    ]
+
+
+def _table(path: Path) -> Array:
+    table = read_numbers(path)
+    rows = table.values
+    if len(rows) not in (3, 4):
+        raise InputError(f"{path}: has {len(rows)} columns; an instrument has {_LAYOUT}")
+    for title, expected in zip(table.names or (), _TITLES, strict=False):
+        known = any(re.search(pattern, title, re.IGNORECASE) for pattern in _TITLES)
+        if known and not re.search(expected, title, re.IGNORECASE):
+            raise InputError(f"{path}: the column '{title}' is out of place; give {_LAYOUT}")
+    if rows.shape[1] > MAX_CHANNELS:
+        raise InputError(f"{path}: has more than the limit of {MAX_CHANNELS} channels")
+    if rows.min() < 0 or rows[0].min() < 1 or rows[0].max() > 1500:
+        raise InputError(f"{path}: frequencies must be from 1 to 1500 GHz, and nothing negative")
+    return rows
