@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from .engine.planner import plan
     from .engine.replay import apply
     from .engine.result import Result
+    from .engine.rotation_run import estimate_rotation
     from .engine.runner import clean
 
 __all__ = [
@@ -22,6 +23,7 @@ __all__ = [
     "__version__",
     "apply",
     "clean",
+    "estimate_rotation",
     "plan",
 ]
 
@@ -31,6 +33,7 @@ _MODULES = {
     "Run": "engine.description",
     "apply": "engine.replay",
     "clean": "engine.runner",
+    "estimate_rotation": "engine.rotation_run",
     "plan": "engine.planner",
 }
 

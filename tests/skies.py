@@ -110,8 +110,8 @@ def write_channels(folder, maps, **options):
     """The same as FITS files, written by healpy."""
     paths = [folder / f"c{k}.fits" for k in range(len(maps))]
     for path, values in zip(paths, maps, strict=True):
-        values = hp.reorder(values, r2n=True) if options.get("nest") else values
-        hp.write_map(path, values, dtype=np.float32, overwrite=True, **options)
+        ordered = hp.reorder(values, r2n=True) if options.get("nest") else values
+        hp.write_map(path, ordered, dtype=np.float32, overwrite=True, **options)
     return channels_of([str(path) for path in paths])
 
 

@@ -71,6 +71,15 @@ def plan(run: RunFile) -> None:
     typer.echo(f"time: roughly {_duration(planned.seconds)} on {planned.threads} threads")
 
 
+@commands.command()
+def rotation(run: RunFile, quiet: Quiet = False) -> None:
+    """Estimate the angle R45 by which the foregrounds are turned at 45 GHz."""
+    from ..engine.rotation_run import estimate_rotation
+
+    found = estimate_rotation(run, progress=progress_for(quiet))
+    typer.echo(f"R45 = {found.r45:.3f} +- {found.error:.3f} degrees")
+
+
 def _duration(seconds: float) -> str:
     return (
         f"{seconds / 60:.0f} min"

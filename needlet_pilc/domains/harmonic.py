@@ -10,6 +10,7 @@ import numpy as np
 
 from ..core.streams import Array, Product, Source, Span, Store
 from ..core.workspace import Workspace
+from ..ilc.methods import moments_of_some
 from ..ilc.solver import Estimator
 from ..sphere.alm import AlmLayout, FilteredAlm
 from ..sphere.grids import band_grid
@@ -84,19 +85,14 @@ def fit_bins(
     method = estimators[0].method
     weights = np.zeros((len(moments), method.sets, active.shape[1]), np.complex128)
     for index, (maps, estimator) in enumerate(zip(active, estimators, strict=True)):
-        kept = moments_of_some(maps, method.components)
+        kept = moments_of_some(estimator.fitted(maps), method.components)
         noise = None if noise_moments is None else noise_moments[index, kept][None]
         weights[index][:, maps] = estimator.weights(moments[index, kept][None], noise)[0]
     modes = bin_modes(edges, 1 if method.fields == "T" else 2) * method.samples_per_mode
     modes *= sky_fraction
     freedom = np.array([estimator.freedom for estimator in estimators])
-    return weights, Fit(moments, modes, np.minimum(1, freedom / np.maximum(modes, 1e-30)))
-
-
-def moments_of_some(maps: Array, components: int) -> Array:
-    """Flags the moments that involve only the flagged maps."""
-    rows = np.append(np.repeat(maps, components), True)
-    return np.asarray(np.outer(rows, rows)[np.tril_indices(rows.size)])
+    loss = np.minimum(1, freedom / np.maximum(modes, 1e-30))
+    return weights, Fit(estimators[0].own_moments(moments), modes, loss)
 
 
 def apply_bins(

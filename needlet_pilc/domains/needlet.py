@@ -68,7 +68,7 @@ def band_maps(
 
 
 def band_weight(usable: SkyMap | None, band: Band, workspace: Workspace) -> Source | None:
-    return usable and workspace.kept("usable", usable.on_grid(band.grid, usable.frame))
+    return workspace.kept("usable", usable.on_grid(band.grid, usable.frame)) if usable else None
 
 
 def fit_band(
@@ -82,7 +82,7 @@ def fit_band(
     """Solve for the weights of every cell."""
 
     def solve_row(row: int) -> None:
-        noise_moments = noise and noise.around(row, band.sigma, band.hole)
+        noise_moments = noise.around(row, band.sigma, band.hole) if noise else None
         solved = estimator.weights(signal.around(row, band.sigma, band.hole), noise_moments)
         weights.write(int(band.cells.starts[row]), solved)
 
@@ -91,7 +91,7 @@ def fit_band(
     area = min(window_area(band.sigma, hole), max(float(signal.total[-1]), 1e-30))
     modes = band_modes(band.window, estimator) * area / (4 * np.pi)
     loss = min(1.0, estimator.freedom / modes) * _share_outside(band.window, hole * band.sigma)
-    return Fit(signal.total[None], np.array([modes]), np.array([loss]))
+    return Fit(estimator.own_moments(signal.total[None]), np.array([modes]), np.array([loss]))
 
 
 def apply_band(

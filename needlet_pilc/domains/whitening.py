@@ -1,16 +1,13 @@
 """The filter that flattens the spectrum of the signal before covariances are estimated."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from ..core.streams import Array, Source
-from ..core.workspace import Workspace
-from ..ilc.methods import METHODS
+from ..core.streams import Array
+from ..ilc.methods import METHODS, moments_of_some
 from ..ilc.solver import Estimator, variance
-from ..sphere.alm import AlmLayout
-from .harmonic import bin_modes, bin_moments, moments_of_some
+from .harmonic import bin_modes
 
 _MODES_PER_MAP = 20
 
@@ -24,23 +21,15 @@ def narrow_edges(lmax: int, lmin: int) -> Array:
 
 
 def whitening_filter(
-    alms: Sequence[Source],
-    layout: AlmLayout,
-    reach: Array,
-    estimator: Estimator,
-    sky_fraction: float,
-    workspace: Workspace,
+    moments: Array, edges: Array, reach: Array, estimator: Estimator, sky_fraction: float
 ) -> Array:
     """1 / sqrt(C_l) of each component after a harmonic ILC in sliding bins, up to a factor.
 
-    `reach` is the highest l at which each map may be used.
+    `moments` are those of the narrow bins, and `reach` is the highest l of each map.
     """
-    scalar = estimator.method.fields == "T"
-    method, lmin = METHODS["ilc" if scalar else "ebilc"], 1 if scalar else 2
-    first_pass = replace(estimator, method=method)
-    edges = narrow_edges(layout.lmax, lmin)
-    moments, modes = bin_moments(alms, layout, edges, workspace), bin_modes(edges, lmin)
-    needed = _MODES_PER_MAP * len(alms) / sky_fraction
+    method, lmin = METHODS["ilc" if estimator.method.fields == "T" else "ebilc"], int(edges[0])
+    first_pass, modes = replace(estimator, method=method), bin_modes(edges, lmin)
+    needed = _MODES_PER_MAP * reach.size / sky_fraction
     spectra = np.empty((modes.size, method.sets))
     for index in range(modes.size):
         first, last = index, index + 1
@@ -52,7 +41,7 @@ def whitening_filter(
         spectra[index] = variance(method.covariance(summed), weights)[0] / modes[first:last].mean()
     # Without a floor, an empty mode would be raised to the level of the signal.
     spectra = np.maximum(spectra / max(spectra.max(), 1e-300), 1e-10)
-    centres, ell = (edges[:-1] + edges[1:] - 1) / 2, np.arange(layout.lmax + 1)
+    centres, ell = (edges[:-1] + edges[1:] - 1) / 2, np.arange(edges[-1])
     return np.exp([-0.5 * np.interp(ell, centres, np.log(of_l)) for of_l in spectra.T]) * (
         ell >= lmin
     )

@@ -49,7 +49,7 @@ class PartCosts:
         self.job, self.part, self.block, self.workers = job, part, block, workers
         self.components, self.inputs = part.method.components, len(part.mixing.names)
         self.stored = [m for channel in part.channels for m in channel.maps[part.stokes].values()]
-        self.pixels = 12 * job.geometry.nside**2
+        self.pixels: int = 12 * job.geometry.nside**2
         self.map_bytes = 4 * self.components * self.pixels
         self.alm_bytes = 8 * self.components * job.layout.size()
         self.moment_bytes = 8 * moment_count(self.inputs * self.components)
@@ -219,7 +219,7 @@ class PartCosts:
             )
             self._transform(stage, geometry.nside, geometry.lmax, made)
             yield stage
-        nested = sum(m.nested for m in self.stored) * part.mixing.direct.any()
+        nested = sum(m.nested for m in self.stored) if part.mixing.direct.any() else 0
         reordered = 1 if stays_nested(job, part) else nested * min(2, len(part.map_sets))
         scratch = self.unpacked + (made + reordered) * self.map_bytes
         regions = 1 if job.inputs.labels is None else job.inputs.labels.size + 1

@@ -9,12 +9,13 @@ import numpy as np
 from ..core.errors import InputError
 from ..core.streams import Array, Records, Source, Store, spans
 from ..core.workspace import Workspace
-from ..domains.harmonic import masked, moments_of_some
+from ..domains.harmonic import bin_moments, masked
 from ..domains.pixel import Regions
 from ..domains.sums import Fit
-from ..domains.whitening import whitening_filter
-from ..ilc.methods import moment_count
+from ..domains.whitening import narrow_edges, whitening_filter
+from ..ilc.methods import moment_count, moments_of_some
 from ..ilc.solver import Estimator
+from ..io.hdf5 import Shape
 from ..io.results import ResultFile
 from ..sphere.alm import FilteredAlm
 from ..sphere.grids import healpix_grid
@@ -63,7 +64,7 @@ class SavedWeights:
     def of(cls, job: Job, part: Part, name: str) -> "SavedWeights | None":
         templates = part.method.templates
         group = weights_group(job, part, "alphas" if templates else "weights")
-        return job.saved and cls(job.saved, f"{group}/{name}", part.method.sets, templates)
+        return cls(job.saved, f"{group}/{name}", part.method.sets, templates) if job.saved else None
 
     def read(self, where: slice | tuple[()] = ()) -> Array:
         """As (records, sets, inputs)."""
@@ -108,19 +109,17 @@ def _whitening(
 ) -> None:
     # E and B are masked as scalars, so that neither leaks into the other.
     alms: Sequence[Source] = masked("masked", inputs, mask, 0, workspace) if mask else inputs
-    layout = inputs[0].layout
-    piece["filter"].write(
-        0, whitening_filter(alms, layout, reach, estimator, sky_fraction, workspace)
-    )
+    edges = narrow_edges(inputs[0].layout.lmax, 1 if estimator.method.fields == "T" else 2)
+    moments = bin_moments(alms, inputs[0].layout, edges, workspace)
+    piece["filter"].write(0, whitening_filter(moments, edges, reach, estimator, sky_fraction))
 
 
-def fitted_inputs(skies: Skies, factor: Array | None) -> list[list[FilteredAlm]]:
-    """The a_lm whose covariance is wanted: the signal's, then the noise's if it is subtracted."""
-    part = skies.part
-    return [
-        [alm if factor is None else alm.times(factor) for alm in skies.inputs(map_set)]
-        for map_set in fitted_sets(part)
-    ]
+def for_fitting(
+    alms: Sequence[FilteredAlm], factor: Array | None, estimator: Estimator
+) -> list[FilteredAlm]:
+    """The a_lm whose moments the estimator takes, whitened if there is a `factor`."""
+    turned = [alm.times_i() for alm in alms] if estimator.unfolded else []
+    return [alm if factor is None else alm.times(factor) for alm in [*alms, *turned]]
 
 
 def fitted_sets(part: Part) -> list[str]:
@@ -145,7 +144,7 @@ def check_usable(moments: Array) -> None:
         raise InputError("no pixel is both kept by the mask and present in every channel")
 
 
-def fit_shapes(groups: int, part: Part) -> dict[str, tuple[int, int, type]]:
+def fit_shapes(groups: int, part: Part) -> dict[str, Shape]:
     """The room that `store_fit` needs in a piece."""
     size = moment_count(len(part.mixing.names) * part.method.components)
     return {"fit": (groups, size + 2, np.float64)}

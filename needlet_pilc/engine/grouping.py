@@ -1,7 +1,7 @@
 """The bands or bins of a run, and the inputs that take part in each."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 import numpy as np
@@ -20,6 +20,8 @@ from .constraints import estimators
 from .description import Needlet, Run
 from .mixing import Mixing
 
+# Bands past this would pay a second whitened synthesis for no measurable gain.
+_UNFOLDED_LMAX = 200
 _KEYS_OF = {
     "table": {"table"},
     "gaussian": {"fwhms"},
@@ -55,7 +57,7 @@ def make_grouping(
         tops, labels = edges[1:] - 1, [f"bin l = {a} to {b - 1}" for a, b in pairwise(edges)]
     elif run.domain == "needlet":
         windows = _windows(run.needlet, lmin, lmax)
-        present = windows[:, lmin:].any(axis=1)
+        present = np.asarray(windows[:, lmin:].any(axis=1))
         if run.needlet.peaks and not present.all():
             findings.warn(
                 f"needlet: {(~present).sum()} of the bands lie outside l = {lmin} to {lmax}"
@@ -68,6 +70,11 @@ def make_grouping(
     if run.domain == "needlet" and run.needlet.channels is not None:
         active &= [_listed(run, names, channels, mixing) for names in run.needlet.channels]
     solvers = estimators(run, method, channels, mixing, active, labels)
+    if run.whitens and method.is_complex:
+        solvers = [
+            replace(solver, unfolded=run.domain != "needlet" or bool(top <= _UNFOLDED_LMAX))
+            for solver, top in zip(solvers, tops, strict=True)
+        ]
     biases = run.needlet.bias or [run.default_bias] * len(windows)
     bands = [
         Band(
@@ -165,7 +172,7 @@ def _tabulated(settings: Needlet, lmin: int, lmax: int) -> Array:
     uncovered = np.flatnonzero(~windows[:, lmin:].any(axis=0))
     if uncovered.size:
         raise InputError(
-            f"needlet, table: no window covers l = {uncovered[0] + lmin}, so the sky there would be "
-            "lost; extend the table or lower `lmax`"
+            f"needlet, table: no window covers l = {uncovered[0] + lmin}, so the sky there "
+            "would be lost; extend the table or lower `lmax`"
         )
     return windows

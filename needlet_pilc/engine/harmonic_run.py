@@ -9,6 +9,7 @@ from ..core.errors import Findings
 from ..core.streams import Records, Source, Store
 from ..core.workspace import Workspace
 from ..domains.harmonic import apply_bins, bin_moments, fit_bins, masked
+from ..io.hdf5 import Shape
 from ..sphere.alm import FilteredAlm
 from ..sphere.resample import SkyMap
 from .fitting import (
@@ -16,7 +17,8 @@ from .fitting import (
     SavedWeights,
     Weights,
     fit_shapes,
-    fitted_inputs,
+    fitted_sets,
+    for_fitting,
     load_fit,
     store_fit,
     whitening,
@@ -39,17 +41,21 @@ def run_harmonic(skies: Skies, outputs: Mapping[str, Store]) -> Outcome:
         session.warn(*findings.warnings)
     grouping, factor = part.grouping, whitening(skies)
     bins, inputs = grouping.active.shape
-    shapes = {name: (part.method.components, job.layout.size(), np.complex64) for name in outputs}
+    shapes: dict[str, Shape] = {
+        name: (part.method.components, job.layout.size(), np.complex64) for name in outputs
+    }
     shapes |= {
         "weights": (1, bins * part.method.sets * inputs, np.complex128),
         **fit_shapes(bins, part),
     }
 
     def work() -> list[Work]:
-        fit = saved or partial(
-            _fit, fitted_inputs(skies, factor), skies.mask, grouping, skies.sky_fraction
-        )
-        return [partial(_clean, {name: skies.inputs(name) for name in outputs}, grouping, fit)]
+        cleaning = partial(_clean, {name: skies.inputs(name) for name in outputs}, grouping)
+        if saved:
+            return [partial(cleaning, saved)]
+        estimator = grouping.estimators[0]
+        fitted = [for_fitting(skies.inputs(name), factor, estimator) for name in fitted_sets(part)]
+        return [partial(cleaning, partial(_fit, fitted, skies.mask, grouping, skies.sky_fraction))]
 
     step = Step(f"bins-{part.stokes}", f"{bins} bins", skies.key, shapes)
     (piece,) = session.pieces(skies.title("Cleaning bins"), [step], work)

@@ -12,6 +12,7 @@ from ..domains.local import LocalMoments
 from ..domains.needlet import Band, apply_band, band_maps, band_weight, fit_band
 from ..ilc.methods import Method
 from ..ilc.solver import Estimator
+from ..io.hdf5 import Shape
 from ..sphere.alm import FilteredAlm
 from ..sphere.resample import SkyMap
 from ..sphere.windows import synthesis_windows
@@ -22,6 +23,7 @@ from .fitting import (
     check_usable,
     fit_shapes,
     fitted_sets,
+    for_fitting,
     load_fit,
     store_fit,
     whitening,
@@ -68,8 +70,7 @@ class _BandWork:
         band, moments = self.band, {}
         weight = band_weight(self.usable, band, workspace)
         for name in reversed(self.fitted):
-            alms = self._active(name)
-            alms = alms if self.whitening is None else [alm.times(self.whitening) for alm in alms]
+            alms = for_fitting(self._active(name), self.whitening, estimator)
             maps = band_maps(alms, band, self.method.spin, workspace)
             moments[name] = LocalMoments(
                 f"cells-{name}", maps, weight, band.grid, band.cells, workspace
@@ -89,7 +90,9 @@ def run_needlet(skies: Skies, outputs: Mapping[str, Store]) -> Outcome:
 
     def step(j: int) -> Step:
         band = grouping.bands[j]
-        shapes = {name: (components, job.layout.size(band.lmax), np.complex64) for name in outputs}
+        shapes: dict[str, Shape] = {
+            name: (components, job.layout.size(band.lmax), np.complex64) for name in outputs
+        }
         size = band.cells.count * sets * int(grouping.active[j].sum())
         shapes |= {"weights": (1, size, np.complex128), **fit_shapes(1, part)}
         return Step(

@@ -15,7 +15,15 @@ from ..sphere.cells import CellGrid
 from ..sphere.grids import healpix_grid
 from ..sphere.ordering import to_ring
 from ..sphere.transforms import analyse, synthesize
-from .fitting import Outcome, SavedWeights, Weights, check_usable, fitted_sets, whitening
+from .fitting import (
+    Outcome,
+    SavedWeights,
+    Weights,
+    check_usable,
+    fitted_sets,
+    for_fitting,
+    whitening,
+)
 from .job import Job, Part
 from .scratch import Piece
 from .session import Step, Work
@@ -53,12 +61,15 @@ class PixelRun:
 
     def maps(self, map_set: str, *, fitted: bool = False) -> list[Source]:
         """The inputs on the result's grid. Fitted ones are whitened if the run is."""
-        key = (map_set, fitted and self.whitening is not None)
-        return [self._maps.get((*key, row)) or self._direct(map_set, row) for row in self._rows]
+        white = fitted and self.whitening is not None
+        return [
+            self._maps.get((map_set, white, row)) or self._direct(map_set, row)
+            for row in self._rows(white)
+        ]
 
-    @property
-    def _rows(self) -> range:
-        return range(len(self.part.mixing.names))
+    def _rows(self, whitened: bool) -> range:
+        twice = whitened and self.part.grouping.estimators[0].unfolded
+        return range(len(self.part.mixing.names) * (1 + twice))
 
     @cached_property
     def _maps(self) -> dict[tuple[str, bool, int], Source]:
@@ -69,7 +80,7 @@ class PixelRun:
         keys = [
             (name, whitened, row)
             for name, whitened in dict.fromkeys(sets)
-            for row in self._rows
+            for row in self._rows(whitened)
             if whitened or not part.mixing.direct[row]
         ]
         if not keys:
@@ -78,7 +89,7 @@ class PixelRun:
         steps = [
             Step(
                 f"input-{part.stokes}-{name}-{whitened:d}-{row}",
-                part.mixing.names[row],
+                part.mixing.names[row % len(part.mixing.names)],
                 skies.key,
                 {"map": shape},
             )
@@ -86,9 +97,10 @@ class PixelRun:
         ]
 
         def work(name: str, whitened: bool, row: int) -> Work:
-            alm = skies.inputs(name)[row]
-            alm = alm.times(self.whitening) if whitened and self.whitening is not None else alm
-            return partial(_synthesize_input, alm, part.method.spin, self.job.geometry.nside)
+            alms = skies.inputs(name)
+            if whitened:
+                alms = for_fitting(alms, self.whitening, part.grouping.estimators[0])
+            return partial(_synthesize_input, alms[row], part.method.spin, self.job.geometry.nside)
 
         title = skies.title("Synthesizing inputs")
         pieces = self.session.pieces(title, steps, lambda: [work(*key) for key in keys])
@@ -109,12 +121,10 @@ class PixelRun:
     def moments(self, regions: Regions | None) -> list[Array]:
         """Of the signal, and of the noise if it is subtracted."""
         sets = {name: self.maps(name, fitted=True) for name in fitted_sets(self.part)}
-        usable, moments = self.skies.usable, []
+        usable, moments = self.skies.usable.values if self.skies.usable else None, []
         with self.session.stage(self.skies.title("Summing covariances"), len(sets)) as advance:
             for name, maps in sets.items():
-                moments.append(
-                    region_moments(maps, usable and usable.values, regions, self.workspace)
-                )
+                moments.append(region_moments(maps, usable, regions, self.workspace))
                 advance(name)
         check_usable(moments[0])
         return moments

@@ -52,7 +52,7 @@ class Plan:
 
 
 def plan(run: Description) -> Plan:
-    """Check a run and work out its stages, memory, scratch space and rough time, without running."""
+    """Check a run, and work out its stages, memory, scratch space and rough time."""
     job = prepare(*load_run(run))
     return make_plan(job, Team.local(job.run.workers))
 
@@ -170,8 +170,10 @@ def _check_disks(job: Job, scratch: int, output: int, findings: Findings) -> Non
         free = shutil.disk_usage(nearest_existing(place)).free
         if free < total:
             advice = "; `scratch` can name another folder" if place == folder else ""
-            shortage = f"{place}: the disk has {free / 1e6:.0f}MB free, and the run needs {size_text(total)}"
-            findings.problem(shortage + advice)
+            findings.problem(
+                f"{place}: the disk has {free / 1e6:.0f}MB free, and the run needs "
+                f"{size_text(total)}{advice}"
+            )
 
 
 def _size(path: Path) -> int:

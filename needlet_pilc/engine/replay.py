@@ -88,7 +88,8 @@ def _matched(given: Run, stored: list[dict[str, Any]]) -> list[Channel]:
     names, wanted = channel_names(given.channel), [channel["name"] for channel in stored]
     if len(names) != len(wanted):
         raise InputError(
-            f"{len(names)} channels were given, and the result has {len(wanted)}: {', '.join(wanted)}"
+            f"{len(names)} channels were given, and the result has {len(wanted)}: "
+            + ", ".join(wanted)
         )
     if set(names) == set(wanted):
         return [given.channel[names.index(name)] for name in wanted]

@@ -8,12 +8,12 @@ import numpy as np
 
 from ..core.progress import Progress, choose_progress
 from ..core.streams import Source, Store
-from ..domains.harmonic import moments_of_some
 from ..domains.sums import Fit
+from ..ilc.methods import moments_of_some
 from ..io.files import replacing
 from ..io.hdf5 import DiskArray, allocate
 from ..io.map_writers import MapLabels, MarkingUnseen, write_fits_maps
-from ..io.results import complete_result
+from ..io.results import Entry, complete_result
 from .archive import job_entries, map_cards, map_labels, part_entries, taper_name
 from .executors import Team
 from .fitting import Outcome
@@ -57,7 +57,7 @@ def execute(job: Job, progress: Progress, team: Team | None = None) -> Result:
             name: "map" if name == "data" else name for part in job.parts for name in part.outputs
         }
         maps = allocate(drafts[0], dict.fromkeys(names.values(), shape))
-        entries, row = {}, 0
+        entries, row = dict[str, Entry](), 0
         for skies in all_skies:
             part, components = skies.part, skies.part.method.components
             outputs = {
@@ -110,8 +110,8 @@ def _write_fits(
 
 def _sensitivity(job: Job, part: Part, fit: Fit) -> list[str]:
     """Warn of weights that calibration errors would lead to cancel the signal."""
-    stated = [job.run, *(channel.spec for channel in part.channels)]
-    if "fit_file" in part.roles or any(s.gain_error is not None for s in stated):
+    stated = [job.run.gain_error, *(channel.spec.gain_error for channel in part.channels)]
+    if "fit_file" in part.roles or any(error is not None for error in stated):
         return []
     grouping, losses = part.grouping, [0.0]
     groups = [fit.moments.sum(axis=0)] if job.run.domain == "pixel" else fit.moments
@@ -122,8 +122,9 @@ def _sensitivity(job: Job, part: Part, fit: Fit) -> list[str]:
         losses.append(estimator.gain_loss(own, _TYPICAL_GAIN_ERROR))
     if max(losses) < _WORRYING_LOSS:
         return []
-    return [
+    message = (
         f"the {part.method.name} weights are sensitive to calibration: gain errors of "
-        f"{100 * _TYPICAL_GAIN_ERROR:g} % would cancel up to {100 * max(losses):.0f} % of the signal. "
-        "State `gain_error` to guard against them, or `gain_error = 0` if there are none"
-    ]
+        f"{_TYPICAL_GAIN_ERROR:.0%} would cancel up to {max(losses):.0%} of the signal. State "
+        "`gain_error` to guard against them, or `gain_error = 0` if there are none"
+    )
+    return [message]

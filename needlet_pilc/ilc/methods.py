@@ -24,6 +24,17 @@ def _packed_index(size: int) -> Array:
     return np.asarray(larger * (larger + 1) // 2 + np.minimum(row, column))
 
 
+def moments_of_some(maps: Array, components: int) -> Array:
+    """Flags the moments that involve only the flagged maps."""
+    rows = np.append(np.repeat(maps, components), True)
+    return np.asarray(np.outer(rows, rows)[np.tril_indices(rows.size)])
+
+
+def gram_matrix(moments: Array) -> Array:
+    """Unpacked, with the row of ones last."""
+    return np.asarray(moments[..., _packed_index(moments.shape[-1])])
+
+
 def _products(moments: Array, components: int) -> Products:
     """A function of (a, b) that gives <x_ka x_lb>, as (cells, channels, channels)."""
     index = _packed_index(moments.shape[-1])[:-1, :-1]

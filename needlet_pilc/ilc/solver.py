@@ -6,7 +6,7 @@ import numpy as np
 
 from ..core.streams import Array
 from ..kernels.solve import solve_batch
-from .methods import Method
+from .methods import METHODS, Method, gram_matrix, moments_of_some
 
 # On a unit diagonal: above the rounding of float32 maps, far below any instrument's noise.
 _RIDGE = 1e-12
@@ -47,6 +47,10 @@ class Estimator:
     differences: Array  # (maps,): which are one channel minus another
     calibration: Array  # (maps,): the rms error of each one's response to the signal
     noise_share: float = 0.0
+    #: Whether moments are of the maps followed by i times each. Whitening treats E and B
+    #: unequally, so it does not commute with a complex weight: its two parts are then fitted as
+    #: real weights, each on a whitened map of its own.
+    unfolded: bool = False
 
     @property
     def maps(self) -> int:
@@ -67,6 +71,9 @@ class Estimator:
 
     def weights(self, moments: Array, noise_moments: Array | None = None) -> Array:
         """The weights for each cell's moments, as (cells, sets, maps)."""
+        if self.unfolded:
+            both = self._on_twice_the_maps().weights(moments, noise_moments)
+            return np.asarray(both[..., : self.maps] + 1j * both[..., self.maps :])
         covariance = self.method.covariance(moments)
         diagonal = np.einsum("...kk->...k", covariance)
         diagonal += _TEMPLATE_FLOOR * self.differences * diagonal[..., :1]
@@ -81,6 +88,27 @@ class Estimator:
                 power = variance(covariance, weights)[..., None, None]
                 weights = solve(covariance + power * errors, self.responses, self.targets)
         return weights
+
+    def fitted(self, maps: Array) -> Array:
+        """Flags for some of the maps, extended to all that the moments are of."""
+        return np.tile(maps, 1 + self.unfolded)
+
+    def own_moments(self, moments: Array) -> Array:
+        """Without those of the maps times i."""
+        if not self.unfolded:
+            return moments
+        maps = (gram_matrix(moments[0]).shape[0] - 1) // 4
+        return moments[:, moments_of_some(np.arange(2 * maps) < maps, 2)]
+
+    def _on_twice_the_maps(self) -> "Estimator":
+        return Estimator(
+            METHODS["prilc"],
+            np.kron(np.eye(2), self.responses),
+            np.append(self.targets, 0 * self.targets),
+            np.tile(self.differences, 2),
+            np.tile(self.calibration, 2),
+            self.noise_share,
+        )
 
     def gain_loss(self, moments: Array, gain_error: float) -> float:
         """The share of the signal that unguarded weights would cancel, given such gain errors.

@@ -52,6 +52,13 @@ class FilteredAlm(Source):
     def times(self, factor: Array) -> "FilteredAlm":
         return FilteredAlm(self.layout, [(alm, own * factor) for alm, own in self.terms])
 
+    def times_i(self) -> "FilteredAlm":
+        """The a_lm of i(Q + iU): E becomes -B, and B becomes E."""
+        signs = np.array([[-1], [1]])
+        return FilteredAlm(
+            self.layout, [(_Swapped(alm), signs * own[::-1]) for alm, own in self.terms]
+        )
+
     def fill(self, start: int, out: Array) -> None:
         import healpy
 
@@ -65,6 +72,15 @@ class FilteredAlm(Source):
             mmax = self.layout.m_of(stop) - m_first - 1
             for values, of_l, total in zip(alm.read(start, stop), factor, out, strict=True):
                 total[: stop - start] += healpy.almxfl(values, of_l[m_first:], mmax, inplace=True)
+
+
+class _Swapped(Source):
+    def __init__(self, pair: Source) -> None:
+        super().__init__(2, pair.length, pair.dtype)
+        self.pair = pair
+
+    def fill(self, start: int, out: Array) -> None:
+        self.pair.fill(start, out[::-1])
 
 
 def cross_spectra(first: Source, second: Source, layout: AlmLayout) -> Array:

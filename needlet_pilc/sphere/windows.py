@@ -51,7 +51,7 @@ def mexican_windows(base: float, order: int, lowest: float, lmax: int) -> Array:
     squares = (x_squared**order * np.exp(-x_squared)) ** 2
     squares[0, 0] = 1  # no such window holds the monopole
     squares = np.vstack([squares[: merged.size + 1].sum(axis=0), squares[merged.size + 1 :]])
-    return np.sqrt(squares / squares.sum(axis=0))
+    return np.asarray(np.sqrt(squares / squares.sum(axis=0)))
 
 
 def gaussian_windows(fwhms: Sequence[float], lmax: int) -> Array:

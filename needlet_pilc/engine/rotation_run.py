@@ -1,0 +1,63 @@
+"""Estimates the foregrounds' rotation from the channels of a run."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..core.errors import InputError
+from ..core.progress import Progress, choose_progress
+from ..core.streams import Source
+from ..domains.harmonic import bin_moments, masked
+from ..domains.whitening import narrow_edges, whitening_filter
+from ..ilc.rotation import SEARCH_LIMIT, Rotation, fit_rotation, whitened_forms
+from .constraints import first_pass_estimator
+from .description import Harmonic, Target
+from .job import prepare
+from .run_file import Description, load_run
+from .runner import open_session
+from .skies import Skies
+
+# Two constraints, synchrotron and dust take four weights.
+_FEWEST_FREQUENCIES = 4
+_LOWEST_LMAX = 16
+_BAND_EDGES = (64, 128, 256, 512, 1024)
+
+
+def estimate_rotation(run: Description, *, progress: bool | Progress = False) -> Rotation:
+    """The angle R45 by which the foregrounds' Q + iU is turned at 45 GHz, if it goes as 1 / nu^2.
+
+    The run's channels, beam and mask are used, whatever its method and domain. Its outputs are
+    not written.
+    """
+    given, path = load_run(run)
+    plain = {"method": ["pilc"], "domain": "harmonic", "harmonic": Harmonic(whiten=True)}
+    job = prepare(given.model_copy(update=plain | {"deproject": [[]], "target": Target()}), path)
+    (part,), reach = job.parts, int(job.parts[0].mixing.reach.min())
+    ghz = np.array([c.passband.nominal for c in part.channels if c.passband])
+    if ghz.size < len(part.channels) or np.unique(ghz).size < _FEWEST_FREQUENCIES:
+        raise InputError(
+            f"a rotation needs each channel's `frequency`, and {_FEWEST_FREQUENCIES} that differ"
+        )
+    if reach < _LOWEST_LMAX:
+        raise InputError(f"a rotation needs every channel up to l = {_LOWEST_LMAX} at least")
+    with open_session(job, choose_progress(progress), None) as (session, _):
+        skies, workspace = Skies(job, part, session), session.workspace
+        skies.survey()
+        inputs, mask = skies.inputs(part.fitted_on), skies.mask
+        with session.stage("Fitting the rotation", 1) as advance:
+            alms: Sequence[Source] = (
+                masked("masked", inputs, mask, 0, workspace) if mask else inputs
+            )
+            edges = narrow_edges(job.geometry.lmax, 2)
+            moments = bin_moments(alms, job.layout, edges, workspace)
+            estimator = first_pass_estimator(job.run, part.method, part.channels, part.mixing)
+            factor = whitening_filter(
+                moments, edges, part.mixing.reach, estimator, skies.sky_fraction
+            )
+            bins = edges[1:] <= reach + 1
+            forms = whitened_forms(moments[bins], factor[:, edges[:-1][bins]])
+            rotation = fit_rotation(forms, np.digitize(edges[:-1][bins], _BAND_EDGES), ghz)
+            advance("done")
+        if abs(rotation.r45) > SEARCH_LIMIT - 0.5:
+            session.warn(f"the best R45 lies at the end of the search, {SEARCH_LIMIT:g} degrees")
+    return rotation
