@@ -127,7 +127,7 @@ def open_inputs(run: Run, other_inputs: Sequence[Path], findings: Findings) -> I
             inputs.rotation_measure = open_scalar(run.rotation_measure, opener)
     read = [
         *other_inputs,
-        *_paths(run.model_copy(update=dict.fromkeys(("output", "fits", "scratch")))),
+        *paths_in(run.model_copy(update=dict.fromkeys(("output", "fits", "scratch")))),
     ]
     for path in run.outputs:
         with findings.checking():
@@ -233,13 +233,13 @@ def _geometry(
     return Geometry(nside, reach, frame)
 
 
-def _paths(value: Any) -> Iterator[Path]:
+def paths_in(value: Any) -> Iterator[Path]:
     """Every path anywhere in a description."""
     if isinstance(value, Path):
         yield value
     elif isinstance(value, BaseModel | Mapping):
         for item in dict(value).values():
-            yield from _paths(item)
+            yield from paths_in(item)
     elif isinstance(value, list):
         for item in value:
-            yield from _paths(item)
+            yield from paths_in(item)
