@@ -63,6 +63,10 @@ def locations(spec: Channel) -> dict[str, Location]:
     return {role: where for role, where in roles.items() if where is not None}
 
 
+def spec_overrides(spec: Channel) -> Stated:
+    return Stated(**{key: getattr(spec, key) for key in Stated.__dataclass_fields__})
+
+
 def channel_names(specs: Sequence[Channel]) -> list[str]:
     """The given names, else the files' stems, numbered where they would clash."""
     stems = [spec.name or _stem(spec) or f"channel{i + 1}" for i, spec in enumerate(specs)]
@@ -94,7 +98,7 @@ def open_channel(name: str, spec: Channel, wanted: Sequence[str], opener: MapOpe
             channel.beam_table = read_beam(spec.beam)
             if abs((level := channel.beam_table[0, 2]) - 1) > 0.02:
                 findings.warn(f"{prefix}the beam is {level:.3f} at l = 2, which acts as a gain")
-    stated = Stated(**{key: getattr(spec, key) for key in Stated.__dataclass_fields__})
+    stated = spec_overrides(spec)
     for stokes in wanted:
         maps = {}
         for role, where in locations(spec).items():

@@ -11,15 +11,19 @@ from ..ilc.components import SpectralModel
 from .channels import OpenChannel
 
 _SAMPLES, _SAMPLE_PIXELS = 24, 1024
-# Noise may set neighbours this much further apart than any foreground would.
-_SLACK = 12
+# Noise may set neighbours this much further apart than any foreground would, as it does
+# WMAP's and a future satellite's. A wrong prefix is a factor of 1000.
+_SLACK = 50
+_NEIGHBOURS = 3
 _PLAUSIBLE = (3e-3, 5e4)  # uK_CMB: the CMB alone is above, and the sky near 100 GHz below
 
 
 def sample(values: Source) -> Array:
     """Some known pixels from all over the map; if these are empty, the first that are not."""
-    pieces = spans(values.length, _SAMPLE_PIXELS)
-    chosen = pieces[:: max(1, len(pieces) // _SAMPLES) | 1]
+    step = (values.length // (_SAMPLES * _SAMPLE_PIXELS) | 1) * _SAMPLE_PIXELS
+    chosen = [
+        (start, min(start + _SAMPLE_PIXELS, stop)) for start, stop in spans(values.length, step)
+    ]
     found = np.concatenate([values.read(*span) for span in chosen], axis=1)
     for span in spans(values.length, 1 << 18):
         if np.nansum(np.abs(found), dtype=float) > 0:
@@ -32,26 +36,32 @@ def check_levels(
     channels: Sequence[OpenChannel], stokes: str, maps: Sequence[Source], findings: Findings
 ) -> None:
     samples, levels = [sample(values) for values in maps], {}
-    origins = {channel: next(iter(channel.maps[stokes].values())).origin for channel in channels}
+    stored = {channel: next(iter(channel.maps[stokes].values())) for channel in channels}
     for channel, values in zip(channels, samples, strict=True):
-        where, filled = f"channel '{channel.name}': {origins[channel]}", values.any(axis=0)
+        where, filled = f"channel '{channel.name}': {stored[channel].origin}", values.any(axis=0)
         if not filled.any():
             findings.problem(f"{where}: every pixel of {' and '.join(stokes)} is zero or missing")
         elif not channel.spec.external:
-            levels[channel] = float(np.median(np.abs(values[:, filled]).max(axis=0)))
+            if level := _level(values[:, filled]):
+                levels[channel] = level
             if filled.mean() < 0.98 and channel.spec.zero_is_missing is None:
                 findings.warn(
-                    f"{where}: about {100 - 100 * filled.mean():.0f} % of the pixels are exactly 0, "
-                    "and count as data. If they are unobserved, set `zero_is_missing = true`"
+                    f"{where}: about {100 - 100 * filled.mean():.0f} % of the pixels are exactly "
+                    "0, and count as data. If they are unobserved, set `zero_is_missing = true`"
                 )
-    for (one, first), (other, second) in combinations(zip(channels, samples, strict=True), 2):
-        if (
-            first.size
-            and origins[one] == origins[other] != "the array"
-            and np.array_equal(first, second)
-        ):
-            findings.warn(f"{origins[one]}: is listed twice, as '{one.name}' and '{other.name}'")
+    places = {channel: stored[channel].places() for channel in channels}
+    for one, other in combinations(channels, 2):
+        if places[one] == places[other]:
+            findings.warn(
+                f"{stored[one].origin}: is listed twice, as '{one.name}' and '{other.name}'"
+            )
     _check_units(levels, findings)
+
+
+def _level(values: Array) -> float:
+    """The typical size of the values. A temperature map's zero level says nothing of its unit."""
+    centred = values - np.median(values) if len(values) == 1 else values
+    return float(np.median(np.abs(centred).max(axis=0)))
 
 
 def _check_units(levels: dict[OpenChannel, float], findings: Findings) -> None:
@@ -69,9 +79,11 @@ def _check_units(levels: dict[OpenChannel, float], findings: Findings) -> None:
         others = sorted(
             (c for c in levels if c is not channel), key=lambda c: abs(ghz[c] - ghz[channel])
         )
-        verdicts = [_verdict(channel, other, level / levels[other]) for other in others[:4]]
+        verdicts = [
+            _verdict(channel, other, level / levels[other]) for other in others[:_NEIGHBOURS]
+        ]
         if abs(sum(verdicts)) > len(verdicts) / 2:
-            other = others[int(np.flatnonzero(verdicts)[0])]
+            other = others[verdicts.index(1 if sum(verdicts) > 0 else -1)]
             findings.warn(
                 f"channel '{channel.name}' has a typical value of {level:.2g} uK_CMB, against "
                 f"{levels[other]:.2g} in '{other.name}'; check its `unit`"

@@ -182,9 +182,9 @@ class Mixer:
         whole = np.flatnonzero((mixing.reach == lmax) & (kept != 0))
         if any(self.run.deproject) or not whole.size:
             raise InputError(
-                f"channel '{mixing.names[short[0]]}' is unusable past l = {mixing.reach[short[0]]}, "
-                "where the pixel domain could not keep the constraints; lower `lmax` to that, "
-                "or use the needlet or harmonic domain"
+                f"channel '{mixing.names[short[0]]}' is unusable past l = "
+                f"{mixing.reach[short[0]]}, where the pixel domain could not keep the constraints; "
+                "lower `lmax` to that, or use the needlet or harmonic domain"
             )
         ghz = np.log([c.passband.nominal if c.passband else 1.0 for c in self.channels])
         for k in short:

@@ -10,7 +10,7 @@ from typing import Any, TypeVar, get_args
 from pydantic import BaseModel, ValidationError
 
 from ..core.errors import InputError, suggestion
-from ..io.files import file_format
+from ..io.files import file_format, user_path
 from ..io.text import read_text
 from .description import Run
 
@@ -50,7 +50,7 @@ def read_description(description: Description) -> tuple[dict[str, Any], Path | N
         return description.model_dump(exclude_unset=True), None
     if isinstance(description, Mapping):
         return dict(description), None
-    path = Path(description).expanduser().absolute()
+    path = user_path(description)
     return read_toml(path), path
 
 

@@ -33,7 +33,7 @@ class NativeMap:
 
 
 def unpacked(maps: Mapping[str, StoredMap], session: Session) -> dict[str, NativeMap]:
-    """Those that are compressed or list their pixels go to scratch, as `unpacked-` and their key."""
+    """Compressed maps and lists of pixels go to scratch, as `unpacked-` and their key."""
     packed = {name: stored for name, stored in maps.items() if stored.sequential}
     steps = [
         Step(

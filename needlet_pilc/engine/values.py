@@ -22,6 +22,7 @@ from pydantic import (
 
 from ..core.errors import suggestion
 from ..core.streams import Array
+from ..io.files import user_path
 from ..io.labels import canonical
 from ..io.maps import Location
 from ..io.units import EXAMPLES, parse_unit
@@ -60,10 +61,13 @@ def parse_size(value: Any) -> int:
 
 
 def _path(value: Any, info: ValidationInfo) -> Path:
-    if not isinstance(value, str | os.PathLike) or not str(value).strip() or "\0" in str(value):
+    if not isinstance(value, str | os.PathLike) or not str(value).strip():
         raise ValueError("must be the path of a file")
-    folder = (info.context or {}).get("folder", "")
-    return Path(folder, os.path.expanduser(value)).absolute()  # noqa: PTH111 - it never raises
+    if re.search(r"[\0-\x1f]", str(value)):
+        raise ValueError(
+            f"{str(value)!r} has a control character; put a path with backslashes in single quotes"
+        )
+    return user_path(value, (info.context or {}).get("folder", ""))
 
 
 def _path_or_array(value: Any, info: ValidationInfo) -> Path | Array:

@@ -1,8 +1,8 @@
 """Maps kept as arrays: HDF5 datasets, .npy files, and NumPy arrays in memory."""
 
-from collections.abc import Sequence
 from math import prod
 from pathlib import Path
+from tokenize import TokenError
 from typing import Any
 
 import h5py
@@ -34,7 +34,7 @@ def _header(
     """The header of an array, and whether its pixels run along the first of two axes."""
     if dtype.kind not in "fiub":
         raise InputError(f"{origin}: holds {dtype.name} values, where real numbers are needed")
-    if len(shape) not in (1, 2) or (len(shape) == 2 and not 0 < min(shape) <= _MOST_ROWS):
+    if len(shape) not in (1, 2) or min(shape) < 1 or (len(shape) == 2 and min(shape) > _MOST_ROWS):
         raise InputError(f"{origin}: has shape {shape}, where (components, pixels) is needed")
     rows = 1 if len(shape) == 1 else min(shape)
     names = _STOKES_ROWS.get(rows) or [f"row {row}" for row in range(rows)]
@@ -44,15 +44,12 @@ def _header(
     return header, len(shape) == 2 and shape[0] > shape[1]
 
 
-def array_table(array: Array | Sequence[Array]) -> MapTable:
+def array_table(array: Array) -> MapTable:
     """An array in RING order, as healpy assumes, unless the run says otherwise."""
-    if not isinstance(array, np.ndarray):
-        if len({row.shape for row in array}) != 1:
-            raise InputError("the arrays differ in shape")
-        kind = np.result_type(*array)
-        header, _ = _header("the arrays", "", (len(array), *array[0].shape), kind)
-        return ArrayTable(header, array)
     header, transposed = _header("the array", "", array.shape, array.dtype)
+    if (unit := getattr(array, "unit", None)) is not None:  # a Quantity, as PySM returns
+        header.units = [str(unit)] * len(header.columns)
+        array = np.ma.array(np.asarray(array), mask=getattr(array, "mask", np.ma.nomask))
     return ArrayTable(header, list(array.T if transposed else np.ma.atleast_2d(array)))
 
 
@@ -65,7 +62,7 @@ def npy_table(path: Path) -> MapTable:
                 formats.read_array_header_1_0 if version[0] == 1 else formats.read_array_header_2_0
             )
             shape, fortran, dtype = read(file)
-        except (ValueError, SyntaxError) as error:
+        except (ValueError, SyntaxError, TypeError, TokenError) as error:
             raise InputError(f"{path}: the header is damaged ({error})") from None
         offset = file.tell()
     if path.stat().st_size < offset + prod(shape) * dtype.itemsize:
@@ -118,15 +115,25 @@ def _dataset_table(path: Path, file: h5py.File, name: str) -> MapTable:
     if len(columns := (attribute("COLUMNS") or "").split()) == len(header.columns):
         header.columns = columns
     header.cards = {key.upper(): attribute(key) or "" for key in dataset.attrs}
-    if not (dataset.id.get_storage_size() or dataset.is_virtual or dataset.external):
-        raise InputError(f"{path}: dataset '{name}' has a shape but no data were written to it")
-    chunk = (1, *(dataset.chunks or shape))[-2:]
+    _check_written(path, name, dataset)
+    height, length = (1, *(dataset.chunks or shape))[-2:]
+    chunk = (height, length)
     offsets = None if transposed or dataset.file != file else _chunk_offsets(dataset, chunk)
     if offsets is not None:
         return ChunkTable(header, path, dataset.dtype, chunk, offsets)
     width = chunk[0 if transposed else 1] if dataset.chunks else 1
     overhead = 4 * width * len(header.columns) * max(dataset.dtype.itemsize, 4)
     return DatasetTable(header, path, transposed=transposed, chunk_pixels=width, overhead=overhead)
+
+
+def _check_written(path: Path, name: str, dataset: h5py.Dataset) -> None:
+    """HDF5 gives zeros for data that were never written, or that lie in a file that has gone."""
+    if dataset.is_virtual:
+        for name_of_file in {source.file_name for source in dataset.virtual_sources()} - {"."}:
+            if not (path.parent / name_of_file).exists():
+                raise InputError(f"{path}: dataset '{name}' needs {name_of_file}, which is absent")
+    elif not (dataset.id.get_storage_size() or dataset.external):
+        raise InputError(f"{path}: dataset '{name}' has a shape but no data were written to it")
 
 
 def _chunk_offsets(dataset: h5py.Dataset, chunk: tuple[int, int]) -> Array | None:

@@ -1,6 +1,7 @@
 """Finds the columns that hold T, Q and U."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 from ..core.errors import InputError, suggestion
 from .labels import stokes_of
@@ -45,7 +46,7 @@ def stokes_columns(tables: Sequence[MapTable], stokes: str) -> list[list[Column]
     found = [[place[s] for s in stokes] for place in places if set(stokes) <= place.keys()]
     if found:
         return found
-    if stokes == "T" and len(tables) == 1 and _value_columns(tables[0]) == 1 and not places[0]:
+    if stokes == "T" and is_single_map(tables) and not places[0]:
         return [[(tables[0], 0)]]
     message = (
         f"{tables[0].header.origin}: no {' and '.join(stokes)} found; {_contents(tables)}. "
@@ -55,6 +56,19 @@ def stokes_columns(tables: Sequence[MapTable], stokes: str) -> list[list[Column]
     raise (AbsentStokesError if holds_other or _value_columns(tables[0]) == 1 else InputError)(
         message
     )
+
+
+def held_stokes(tables: Sequence[MapTable]) -> dict[str, list[Column]]:
+    """The columns that a run would read as "T" and as "QU", for those that the file has."""
+    held = {}
+    for stokes in ("T", "QU"):
+        with suppress(InputError):
+            held[stokes] = stokes_columns(tables, stokes)[0]
+    return held
+
+
+def is_single_map(tables: Sequence[MapTable]) -> bool:
+    return len(tables) == 1 and _value_columns(tables[0]) == 1
 
 
 def lone_column(tables: Sequence[MapTable], stokes: str) -> Column:
@@ -91,7 +105,8 @@ def _by_extension(tables: Sequence[MapTable]) -> dict[str, Column]:
     names = [stokes_of(t.header.name) or stokes_of(t.header.columns[0]) for t in singles]
     if len(singles) == 3 and all(t.header.columns[0].upper() == "SIGNAL" for t in singles):
         names = names if any(names) else [*"TQU"]
-    return {name: (table, 0) for name, table in zip(names, singles, strict=True) if name}
+    # Reversed, so that the first of a name wins, as it does among whole extensions.
+    return {name: (table, 0) for name, table in [*zip(names, singles, strict=True)][::-1] if name}
 
 
 def _value_columns(table: MapTable) -> int:

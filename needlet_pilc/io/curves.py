@@ -2,7 +2,9 @@
 
 import re
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +16,11 @@ from .files import file_format, open_bytes
 from .text import NumberTable, read_numbers
 
 _MULTIPOLE_NAMES = ("l", "ell", "multipole", "multipoles")
-_BEAM_NAMES = {"t|tt|i|temperature": "T", "e|ee|gradient|grad|p|pol": "E", "b|bb|curl": "B"}
+_BEAM_NAMES = {
+    "t|tt|i|int|temp|temperature|intensity": "T",
+    "e|ee|gradient|grad|p|pol|polari[sz]ation": "E",
+    "b|bb|curl": "B",
+}
 _GHZ_PER = {"GHz": 1.0, "1/cm": SPEED_OF_LIGHT / 1e7, "MHz": 1e-3, "Hz": 1e-9}
 _LONGEST = 200_000  # multipoles
 
@@ -42,22 +48,32 @@ def _fits_table(path: Path) -> NumberTable:
         raise InputError(f"{path}: is too large for a beam, bandpass or window table")
     try:
         with warnings.catch_warnings(action="ignore"):
-            table = next(u for u in fits.HDUList.fromstring(content) if hasattr(u, "columns"))
+            table = _only_table(path, fits.HDUList.fromstring(content))
             if table.header["NAXIS1"] * table.header["NAXIS2"] > len(content):
                 raise EOFError
-            if "ORDERING" in table.header:
-                raise InputError(f"{path}: is a map, where a table of a function is needed")
             columns = [c for c in table.columns if table.data[c.name].dtype.kind in "fiu"]
             values = np.array([np.ravel(table.data[column.name]) for column in columns], float)
     except InputError:
         raise
     except Exception as error:  # noqa: BLE001 - astropy raises many kinds for a damaged file
-        raise InputError(
-            f"{path}: holds no table, or a truncated or damaged one ({error!r})"
-        ) from None
+        raise InputError(f"{path}: the table is truncated or damaged ({error!r})") from None
     if values.size < 2 or not np.isfinite(values).all():
         raise InputError(f"{path}: the table is empty, or holds NaN or infinity")
     return NumberTable(values, [c.name for c in columns], " ".join(c.unit or "" for c in columns))
+
+
+def _only_table(path: Path, units: Iterable[Any]) -> Any:
+    tables = [unit for unit in units if hasattr(unit, "columns")]
+    curves = [table for table in tables if "ORDERING" not in table.header]
+    if not curves:
+        cause = "is a map" if tables else "holds no table"
+        raise InputError(f"{path}: {cause}, where a table of a function is needed")
+    if len(curves) > 1:
+        names = ", ".join(table.name or "unnamed" for table in curves[:6])
+        raise InputError(
+            f"{path}: holds {len(curves)} tables ({names}); save the one you mean alone"
+        )
+    return curves[0]
 
 
 def _origin(where: Path | Array) -> str:
@@ -76,8 +92,8 @@ def _by_multipole(where: Path | Array) -> tuple[Array, list[str] | None]:
     ell, functions = values[index, order], np.delete(values, index, axis=0)[:, order]
     if not len(functions) or not 0 <= ell[0] <= 2 or ell[-1] > _LONGEST or not np.diff(ell).all():
         raise InputError(
-            f"{_origin(where)}: the multipoles must start at 0, 1 or 2, not repeat, and have values "
-            f"beside them; these run from {ell[0]:g} to {ell[-1]:g}"
+            f"{_origin(where)}: the multipoles must start at 0, 1 or 2, not repeat, and have "
+            f"values beside them; these run from {ell[0]:g} to {ell[-1]:g}"
         )
     every = np.arange(int(ell[-1]) + 1)
     if np.diff(ell).max() > 1:
@@ -102,13 +118,32 @@ def read_beam(where: Path | Array) -> Array:
     if "E" in found:
         beam = np.array([found.get("T", found["E"]), found["E"], found.get("B", found["E"])])
     else:
-        # After the first, a column that does not start near it is an error bar, not a beam.
-        low = functions[:, min(2, functions.shape[1] - 1)]
-        alike = np.cumprod(np.abs(low - low[0]) < 0.2 * abs(low[0]))[:3].sum()
-        beam = functions[np.minimum(np.arange(3), max(alike - 1, 0))]
+        beam = _beams_by_position(_origin(where), functions, names)
     if beam.shape[1] < 3 or not (0.5 < beam[:, 2].min() <= beam[:, 2].max() < 1.5):
         raise InputError(f"{_origin(where)}: is not a beam: B_l must be near 1 at l = 2")
     return beam
+
+
+def _beams_by_position(origin: str, functions: Array, names: list[str] | None) -> Array:
+    """T, E and B in that order. Error bars, and the square of the beam, are passed over."""
+    if names and "_2_" in names[0]:
+        raise InputError(f"{origin}: holds windows of power spectra, where B_l is needed")
+    first, low = functions[0], functions[:, min(2, functions.shape[1] - 1)]
+    beams = [0]
+    for index in np.flatnonzero(np.abs(low - low[0]) < 0.2 * abs(low[0]))[1:].tolist():
+        other, apart = functions[index, 2:], np.abs(functions[index] - first)[2:].sum()
+        if np.abs(other - first[2:] ** 2).sum() < 0.01 * apart:
+            continue
+        if np.abs(other**2 - first[2:]).sum() < 0.01 * apart:
+            beams[0] = index
+        else:
+            beams.append(index)
+    if len(beams) > 4 or (names and len(beams) > 1):
+        which = ", ".join(names[index] for index in beams) if names else f"{len(beams)} columns"
+        raise InputError(
+            f"{origin}: any of {which} could be the beam; keep one, or name them T, E and B"
+        )
+    return functions[[beams[min(index, len(beams) - 1)] for index in range(3)]]
 
 
 def read_windows(where: Path | Array) -> Array:
@@ -123,9 +158,10 @@ def read_bandpass(where: Path | Array, nominal: float | None) -> Passband:
         raise InputError(f"{origin}: a bandpass needs two columns, frequency and transmission")
     names = [name.lower() for name in table.names or []]
     axis = next((i for i, n in enumerate(names) if re.match(r"freq|wave|nu\b|ghz", n)), 0)
-    other = next(
-        (i for i, n in enumerate(names) if re.match(r"trans|resp|weight", n)), int(axis == 0)
-    )
+    if names and re.match(r"wavel|lambda", names[axis]):
+        raise InputError(f"{origin}: is against wavelength, where GHz or 1/cm is needed")
+    rest = [i for i in range(len(table.values)) if i != axis]
+    other = next((i for i in rest if names and re.match(r"trans|resp|weight", names[i])), rest[0])
     order = np.argsort(table.values[axis], kind="stable")
     order = order[table.values[axis, order] != 0]
     frequency, transmission = table.values[axis, order], table.values[other, order]

@@ -45,9 +45,18 @@ def writing(path: Path) -> Iterator[None]:
         raise PilcError(f"{path}: cannot be written ({cause})") from None
 
 
+def user_path(text: str | os.PathLike[str], folder: str | Path = "") -> Path:
+    """The absolute path that was typed, with `~` expanded."""
+    return Path(folder, os.path.expanduser(text)).absolute()  # noqa: PTH111 - it never raises
+
+
 def is_gzip(path: Path) -> bool:
-    with reading(path), path.open("rb") as file:
-        return file.read(2) == b"\x1f\x8b"
+    with reading(path):
+        # Files are opened more than once, and a pipe would lose its first bytes.
+        if path.is_fifo() or path.is_char_device():
+            raise InputError(f"{path}: is a pipe or a device, where a plain file is needed")
+        with path.open("rb") as file:
+            return file.read(2) == b"\x1f\x8b"
 
 
 @contextmanager
@@ -119,6 +128,12 @@ def check_output(path: Path, inputs: Sequence[Path]) -> None:
     if path.exists() and not path.is_file():
         raise InputError(f"{path}: an output must be a plain file, and this is not one")
     check_folder(path.parent)
+
+
+def check_new(path: Path) -> None:
+    """For commands whose output could be mistaken for an input on the command line."""
+    if os.path.lexists(path):
+        raise InputError(f"{path}: exists already; choose another output, or add --force")
 
 
 def check_folder(folder: Path) -> None:

@@ -4,7 +4,8 @@ import re
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
-from math import isfinite, prod
+from difflib import get_close_matches
+from math import ceil, isfinite, prod
 from pathlib import Path
 from typing import IO
 
@@ -12,7 +13,7 @@ import numpy as np
 
 from ..core.errors import InputError
 from .files import is_gzip, open_bytes
-from .labels import is_blank
+from .labels import is_blank, stokes_of
 from .map_tables import Field, MapTable, RowTable, TableHeader, checked_nside
 
 BLOCK = 2880
@@ -21,6 +22,12 @@ _MOST_EXTENSIONS = 256
 _BEST_GZIP_RATIO = 1032  # deflate cannot do better
 _NUMBERS = {"B": "u1", "L": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"}
 _OTHER_BYTES = {"A": 1, "C": 8, "M": 16, "P": 8, "Q": 16, "X": 0.125}
+_EXTENSION_KINDS = ("BINTABLE", "IMAGE", "TABLE")
+# The cards that decide what the numbers mean. Damage to any other is harmless.
+_DECISIVE = re.compile(
+    r"ORDERING|NSIDE|COORDSYS|POLCC?ONV|BAD_DATA|INDXSCHM|BUNIT|NAXIS\d*"
+    r"|T(?:TYPE|FORM|UNIT|SCAL|ZERO|NULL)\d+"
+)
 
 
 @dataclass(frozen=True)
@@ -64,11 +71,14 @@ def fits_tables(path: Path) -> list[MapTable]:
     for unit in _units(path):
         if unit.number == 0:
             primary = {k: v for k, v in unit.cards.items() if k != "EXTNAME"}
-        elif unit.cards.get("XTENSION") == "BINTABLE":
+        elif unit.cards.get("XTENSION") not in _EXTENSION_KINDS:
+            raise unit.damaged(f"XTENSION is '{unit.cards.get('XTENSION')}'")
+        elif unit.cards["XTENSION"] == "BINTABLE":
             try:
                 tables.append(_table(_Unit(path, unit.number, primary | unit.cards, unit.offset)))
             except InputError as error:
-                if unit.cards.keys() & {"NSIDE", "ORDERING"}:
+                # A beam that follows a map may repeat its NSIDE.
+                if "ORDERING" in unit.cards or ("NSIDE" in unit.cards and not tables):
                     raise
                 refusals.append(error)
     if not tables:
@@ -96,8 +106,6 @@ def _units(path: Path) -> Iterator[_Unit]:
 
 
 def _header(path: Path, file: IO[bytes], number: int) -> dict[str, str] | None:
-    from astropy.io import fits
-
     cards: dict[str, str] = {}
     for index in range(_MOST_HEADER_BLOCKS):
         block = file.read(BLOCK)
@@ -109,20 +117,34 @@ def _header(path: Path, file: IO[bytes], number: int) -> dict[str, str] | None:
             raise InputError(f"{path}: header {number - 1} is damaged: the data's size is wrong")
         for start in range(0, BLOCK, 80):
             image = block[start : start + 80].decode("latin-1")
-            key = image[:8].strip().upper()
+            key, value = _card(image)
             if key == "END":
                 return cards
-            if image[8] == "=" or (key == "HIERARCH" and "=" in image):
-                with warnings.catch_warnings(action="ignore"):
-                    try:
-                        card = fits.Card.fromstring(image)
-                        key, value = card.keyword.upper(), card.value
-                    except (fits.VerifyError, ValueError):
-                        value = image[9:].strip()  # whoever needs this card will refuse it
-                cards.setdefault(
-                    key, "" if isinstance(value, fits.Undefined) else str(value).strip()
-                )
+            if value is not None:
+                cards.setdefault(key, value)
+            if _DECISIVE.fullmatch(key) and (value is None or cards[key] != value):
+                cause = "has no value" if value is None else f"is both '{cards[key]}' and '{value}'"
+                raise InputError(f"{path}: header {number} is damaged: {key} {cause}")
     raise InputError(f"{path}: header {number} is damaged: it has no END")
+
+
+def _card(image: str) -> tuple[str, str | None]:
+    """A card's key, and its value as text if it has one."""
+    from astropy.io import fits
+
+    key = image[:8].strip().upper()
+    if key == "HIERARCH" and "=" in image:
+        key, _, rest = image[8:].partition("=")
+    elif image[8] == "=":
+        rest = image[9:]
+    else:
+        return key, None
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            value = fits.Card.fromstring(f"KEY     = {rest.strip()}").value
+        except (fits.VerifyError, ValueError):
+            value = rest  # whoever needs this card will refuse it
+    return key.strip().upper(), "" if isinstance(value, fits.Undefined) else str(value).strip()
 
 
 def _table(unit: _Unit) -> RowTable:
@@ -138,12 +160,15 @@ def _table(unit: _Unit) -> RowTable:
     if scheme == "EXPLICIT" and not listing:
         raise InputError(f"{origin}: INDXSCHM is EXPLICIT, but there is no PIXEL column")
     pixel_field = fields.pop(listing[0]) if listing else None
-    if not fields:
-        raise InputError(f"{origin}: extension {unit.number} has no column of numbers")
-    repeat = (pixel_field or max(fields.values(), key=lambda field: field.repeat)).repeat
+    repeats = [field.repeat for field in ([pixel_field] if pixel_field else fields.values())]
+    repeat = max(repeats, default=0)
     fields = {n: field for n, field in fields.items() if field.repeat == repeat}
+    if not fields:
+        raise InputError(f"{origin}: extension {unit.number} has no column of pixel values")
+    kinds = {field.is_float for n, field in fields.items() if stokes_of(names[n])}
+    if len(kinds) > 1:
+        raise unit.damaged("some of its Stokes columns are of integers, and some are not")
     rows = unit.count("NAXIS2")
-    conventions = {cards[key] for key in ("POLCCONV", "POLCONV") if not is_blank(cards.get(key))}
     header = TableHeader(
         origin,
         cards.get("EXTNAME") or str(unit.number),
@@ -151,8 +176,8 @@ def _table(unit: _Unit) -> RowTable:
         [cards.get(f"TUNIT{n}", cards.get("BUNIT")) for n in fields],
         checked_nside(origin, None if pixel_field else rows * repeat, cards.get("NSIDE")),
         cards.get("ORDERING"),
-        cards.get("COORDSYS"),
-        " and ".join(sorted({text.upper() for text in conventions})) or None,
+        cards.get("COORDSYS", cards.get("SKYCOORD")),
+        _convention(cards),
         _bad_value(unit),
         cards=cards | {"EXTENSION": str(unit.number)},
     )
@@ -160,6 +185,17 @@ def _table(unit: _Unit) -> RowTable:
     return RowTable(
         header, unit.path, unit.offset, rows, row_bytes, [*fields.values()], pixel_field
     )
+
+
+def _convention(cards: dict[str, str]) -> str | None:
+    """The key has several spellings, and to miss one would turn the sign of U."""
+    found = {
+        text.upper()
+        for key, text in cards.items()
+        if key in ("POLCCONV", "POLCONV")
+        or (text.upper() in ("IAU", "COSMO") and get_close_matches(key, ["POLCCONV"]))
+    }
+    return " and ".join(sorted(text for text in found if not is_blank(text))) or None
 
 
 def _bad_value(unit: _Unit) -> float:
@@ -176,10 +212,12 @@ def _fields(unit: _Unit) -> dict[int, Field]:
             raise unit.damaged(f"TFORM{n} is '{unit.cards.get(f'TFORM{n}', '')}'")
         repeat, code = int(match[1] or 1), match[2]
         if code in _OTHER_BYTES:
-            offset += int(np.ceil(repeat * _OTHER_BYTES[code]))
+            offset += ceil(repeat * _OTHER_BYTES[code])
             continue
         dtype = np.dtype(_NUMBERS[code])
         slope, zero = unit.real(f"TSCAL{n}", 1), unit.real(f"TZERO{n}", 0)
+        if not (slope and isfinite(slope) and isfinite(zero)):
+            raise unit.damaged(f"TSCAL{n} and TZERO{n} are {slope:g} and {zero:g}")
         null = unit.real(f"TNULL{n}", np.nan) if dtype.kind in "iu" else np.nan
         if repeat:
             blank = int(null) if isfinite(null) else None

@@ -45,7 +45,7 @@ def checked_nside(origin: str, pixels: int | None, stated: str | None) -> int:
     nside = None if pixels is None else nside_of(pixels)
     if stated is not None:
         number = stated.strip().removesuffix(".0")
-        if not number.isdecimal() or int(number) == 0:
+        if not number.isdecimal() or len(number) > 80 or int(number) == 0:
             raise InputError(f"{origin}: NSIDE = '{stated}' is not a positive integer")
         nside = int(number)
     if nside is None and pixels is None:
@@ -106,6 +106,11 @@ class Field:
     zero: float = 0.0
     null: int | None = None
     logical: bool = False
+
+    @property
+    def is_float(self) -> bool:
+        """Whether the values can be fractions, as scaled integers can."""
+        return self.dtype.kind == "f" or self.slope != 1
 
     @property
     def is_plain_float32(self) -> bool:
@@ -199,7 +204,8 @@ class RowTable(MapTable):
                 for column, scale, values in zip(columns, scales, out, strict=True):
                     self._decode(rows, self.fields[column], scale, 0, values)
                 yield self._pixels(rows) if self.pixel_field else first * repeat, out
-            while is_gzip(self.file) and file.read(_READ_BYTES):
+            packed = is_gzip(self.file)
+            while packed and file.read(_READ_BYTES):
                 pass  # gzip's checksum comes last
 
     def _pixels(self, rows: Array) -> Array:

@@ -61,12 +61,8 @@ class StoredMap(Source):
         header = columns[0][0].header
         super().__init__(len(columns), 12 * header.nside**2)
         self.columns, self.scales = columns, scales
-        self.origin, self.nside, self.nested, self.frame = (
-            header.origin,
-            header.nside,
-            nested,
-            frame,
-        )
+        self.origin, self.nside = header.origin, header.nside
+        self.nested, self.frame = nested, frame
         self.zero_is_missing = zero_is_missing
         self.sequential = any(table.sequential for table, _ in columns)
         self.overhead = max(table.overhead for table, _ in columns)
@@ -115,6 +111,10 @@ class StoredMap(Source):
         tables = [(table.identity(), indices) for table, indices, _ in self._groups]
         return tables, list(self.scales), self.nested, self.frame, self.zero_is_missing
 
+    def places(self) -> list[Any]:
+        """Equal for two maps that are the same columns of one file, by whatever path."""
+        return [_place_of(column) for column in self.columns]
+
     def _mark_zeros(self, values: Array) -> None:
         if self.zero_is_missing and not values[0].all():
             values[:, ~values.any(axis=0)] = np.nan
@@ -123,8 +123,8 @@ class StoredMap(Source):
 class MapOpener:
     """Opens maps, reading each file's headers once, and notes what deserves a warning."""
 
-    def __init__(self, findings: Findings) -> None:
-        self.findings = findings
+    def __init__(self, findings: Findings, authority: str = "the run file") -> None:
+        self.findings, self.authority = findings, authority
         self.seen: dict[Path, Any] = {}
         self._tables: dict[tuple[Path, str | None], list[MapTable]] = {}
 
@@ -174,12 +174,24 @@ class MapOpener:
         scales = [1.0] * len(columns)
         for index, (table, _) in enumerate(columns):
             with problems.checking():
-                unit = self._unit(columns[index], stated.unit, raw=raw)
-                with problems.checking(f"{table.header.origin}: "):
-                    scales[index] = unit.to_microkelvin(passband) if unit else 1.0
+                unit = self.unit(columns[index], stated.unit, raw=raw)
+                if unit and (passband or unit.kind == "cmb" or not raw):
+                    with problems.checking(f"{table.header.origin}: "):
+                        scales[index] = unit.to_microkelvin(passband)
         with problems.checking():
-            if stokes == "QU" and self._label("convention", columns, stated) == "IAU":
-                scales[1] = -scales[1]
+            opened = self.scaled_map(columns, scales, stated)
+        problems.raise_problems()
+        return opened
+
+    def scaled_map(self, columns: list[Column], scales: list[float], stated: Stated) -> StoredMap:
+        """One column, or those of Q and U in the COSMO convention, times `scales`."""
+        problems = Findings()
+        if len(columns) == 2:
+            if len({_place_of(column) for column in columns}) == 1:
+                problems.problem(f"{_origins(columns)}: the same column is given as Q and as U")
+            with problems.checking():
+                if self.label("convention", columns, stated) == "IAU":
+                    scales = [scales[0], -scales[1]]
         with problems.checking():
             zeros = stated.zero_is_missing
             zeros = columns[0][0].header.zero_is_missing if zeros is None else zeros
@@ -200,14 +212,16 @@ class MapOpener:
         header = columns[0][0].header
         if len({table.header.nside for table, _ in columns}) > 1:
             raise InputError(f"{_origins(columns)}: Q and U differ in nside")
-        ordering = self._label("ordering", columns, stated)
-        if ordering is None and header.name:
-            raise InputError(
-                f'{header.origin}: has no ORDERING; give `ordering`, "RING" or "NESTED"'
-            )
+        ordering = self.label("ordering", columns, stated)
+        for own in (table.header for table, _ in columns if is_blank(table.header.ordering)):
+            # Bare arrays, which have no name, are RING.
+            if stated.ordering is None and (own.name or ordering == "NESTED"):
+                raise InputError(
+                    f'{own.origin}: has no ORDERING; give `ordering`, "RING" or "NESTED"'
+                )
         if ordering == "NESTED" and not is_power_of_two(header.nside):
             raise InputError(f"{header.origin}: nside {header.nside} cannot be NESTED")
-        frame = self._label("frame", columns, stated)
+        frame = self.label("frame", columns, stated)
         return StoredMap(
             columns,
             scales,
@@ -216,7 +230,7 @@ class MapOpener:
             zero_is_missing=zero_is_missing,
         )
 
-    def _label(self, kind: str, columns: Sequence[Column], stated: Stated) -> str | None:
+    def label(self, kind: str, columns: Sequence[Column], stated: Stated) -> str | None:
         """The ordering, frame or convention."""
         given: str | None = getattr(stated, kind)
         found = set()
@@ -228,7 +242,7 @@ class MapOpener:
                 found.add(label := canonical(kind, text))
             except InputError as error:
                 if given is None:
-                    raise InputError(f"{origin}: {error} Or give `{kind}`") from None
+                    raise InputError(f"{origin}: {error} (or give `{kind}`)") from None
                 label = text
             if given not in (None, label):
                 self._overridden(table.header, kind, text, given)
@@ -236,7 +250,8 @@ class MapOpener:
             raise InputError(f"{_origins(columns)}: Q and U differ in {kind}")
         return given or next(iter(found), None)
 
-    def _unit(self, column: Column, given: str | None, *, raw: bool) -> Unit | None:
+    def unit(self, column: Column, given: str | None, *, raw: bool) -> Unit | None:
+        """With `raw`, None for a unit that is not known."""
         header, text = column[0].header, column_unit(column)
         found = None if text is None else parse_unit(text)
         if given is not None:
@@ -259,7 +274,7 @@ class MapOpener:
 
     def _overridden(self, header: TableHeader, key: str, found: str, given: str | None) -> None:
         self.findings.warn(
-            f"{header.origin}: the header gives the {key} as '{found}' and the run file as "
+            f"{header.origin}: the header gives the {key} as '{found}' and {self.authority} as "
             f"'{given}', which overrides it"
         )
 
@@ -290,6 +305,12 @@ def _tables_of(path: Path, kind: str, dataset: str | None) -> list[MapTable]:
         return [npy_table(path)]
     cause = "is empty" if kind == "empty" else "is not a FITS, HDF5 or .npy file"
     raise InputError(f"{path}: {cause}")
+
+
+def _place_of(column: Column) -> Any:
+    table, index = column
+    name = table.header.cards.get("EXTENSION", table.header.name)
+    return table.path.resolve() if table.path else id(table), name, index
 
 
 def _origins(columns: Sequence[Column]) -> str:

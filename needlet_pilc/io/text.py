@@ -70,7 +70,7 @@ def read_numbers(path: Path) -> NumberTable:
     for number, cells in rows:
         if len(cells) != width:
             raise InputError(
-                f"{path}: line {number + 1} has {len(cells)} numbers, where the first row has {width}"
+                f"{path}: line {number + 1} has {len(cells)} numbers, and the first row {width}"
             )
     values = np.array([[float(cell.lower().replace("d", "e")) for cell in row] for _, row in rows])
     finite = np.isfinite(values).all(axis=1)

@@ -22,6 +22,12 @@ class Unit:
     kind: str
     factor: float
 
+    @property
+    def name(self) -> str:
+        """The usual spelling."""
+        prefix = {1e-9: "n", 1e-6: "u", 1e-3: "m", 1.0: "", 1e3: "k", 1e6: "M"}[self.factor]
+        return prefix + {"cmb": "K_CMB", "rj": "K_RJ", "bare": "K", "flux": "Jy/sr"}[self.kind]
+
     def to_microkelvin(self, passband: Passband | None) -> float:
         if self.kind == "cmb":
             return 1e6 * self.factor

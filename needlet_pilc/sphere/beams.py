@@ -11,7 +11,7 @@ from ..core.streams import Array
 
 def _wavenumber_squared(lmax: int, spin: int) -> Array:
     ell = np.arange(lmax + 1.0)
-    return np.maximum(ell * (ell + 1) - spin**2, 0)
+    return np.asarray(np.maximum(ell * (ell + 1) - spin**2, 0))
 
 
 def log_gaussian_beam(fwhm: float, lmax: int, spin: int) -> Array:

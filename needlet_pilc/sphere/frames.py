@@ -35,7 +35,7 @@ def euler_angles(source: str, target: str) -> tuple[float, float, float]:
 
 def angles_in(angles: Array, source: str | None, target: str | None) -> Array:
     """The same directions, as (colatitude, longitude) in another frame."""
-    if not frames_differ(source, target):
+    if not (source and target and frames_differ(source, target)):
         return angles
     vectors = ducc0.healpix.ang2vec(angles) @ rotation_matrix(source, target).T
     return np.asarray(ducc0.healpix.vec2ang(vectors))

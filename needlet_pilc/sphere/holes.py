@@ -71,7 +71,7 @@ class Completed(Source):
             with np.errstate(invalid="ignore"):
                 means[:, first:last] = np.where(known, near, 0).sum(axis=2) / known.sum(axis=1)
         values[:, holes] = means
-        return holes[np.isnan(means[0])]
+        return np.asarray(holes[np.isnan(means[0])])
 
 
 def _transported(qu: Array, source: Array, target: Array) -> Array:

@@ -1,0 +1,240 @@
+"""Drafts a run file from the headers and names of some files."""
+
+import json
+import os
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from ..core.errors import Findings, InputError
+from ..io.columns import Column, held_stokes, is_single_map, lone_column
+from ..io.file_names import NameHints, is_mask_name, name_hints, stokes_in_name
+from ..io.files import check_new, check_output, replacing, writing
+from ..io.labels import canonical, is_blank, stokes_of
+from ..io.map_tables import MapTable, TableHeader
+from ..io.maps import MapOpener, column_unit
+from ..io.units import EXAMPLES, parse_unit
+
+_GHZ_PER = {"ghz": 1.0, "mhz": 1e-3, "hz": 1e-9}
+_PREAMBLE = """\
+# A run file for `needlet-pilc clean`. Paths start from this file's folder.
+# TODO marks what could not be learnt, and CHECK what was guessed.
+"""
+_SETTINGS = """\
+domain = "needlet"  # or "harmonic", "pixel"
+whiten = true  # lowers the error; false gives the published estimator
+output = {output}
+# fits = "cmb.fits"  # a copy that healpy reads
+# fwhm = 60  # the result's beam in arcmin; default: the widest channel's
+# nside = 512  # default: the finest channel's
+# memory = "4GB"  # default: most of what is free
+"""
+
+
+@dataclass
+class _Channel:
+    """A channel's files, by Stokes parameter if it has several, and the columns in them."""
+
+    files: dict[str, Path]
+    held: dict[str, list[Column]]
+    tables: Sequence[MapTable]
+    hints: NameHints = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.hints = name_hints(self.path.name)
+
+    @property
+    def path(self) -> Path:
+        return next(iter(self.files.values()))
+
+    @property
+    def columns(self) -> list[Column]:
+        return [c for columns in self.held.values() for c in columns] or [(self.tables[0], 0)]
+
+    @property
+    def header(self) -> TableHeader:
+        return self.columns[0][0].header
+
+    @property
+    def ghz(self) -> float | None:
+        return _header_frequency(self.header) or self.hints.ghz
+
+
+def write_draft(paths: Sequence[Path], run_file: Path, *, force: bool) -> list[str]:
+    """Write the run file, and return its lines that the user must look at."""
+    check_output(run_file, paths)
+    if not force:
+        check_new(run_file)
+    text = draft_run(paths, run_file)
+    with replacing([run_file]) as (draft,), writing(run_file):
+        draft.write_text(text, encoding="utf-8")
+    lines = enumerate(text.split("\n"), 1)
+    return [f"line {n}: {line}" for n, line in lines if re.search("# (TODO|CHECK):", line)]
+
+
+def draft_run(paths: Sequence[Path], run_file: Path) -> str:
+    findings, tables = Findings(), {}
+    for path in dict.fromkeys(paths):
+        with findings.checking():
+            if re.search("[\ud800-\udfff]", str(path)):
+                raise InputError(f"{str(path)!a}: a run file cannot hold a name that is not UTF-8")
+            tables[path] = MapOpener(findings).tables(path)
+    findings.raise_problems()
+    masks = [p for p in tables if is_mask_name(p.name) and "QU" not in held_stokes(tables[p])]
+    channels = _channels({path: found for path, found in tables.items() if path not in masks})
+    if not channels:
+        raise InputError("the files are all masks, and a run needs frequency maps")
+    channels.sort(key=lambda channel: channel.ghz or float("inf"))
+    methods, folder = _methods(channels), run_file.parent
+    names = [methods[stokes] for stokes in sorted(methods, reverse=True)]
+    few = "  # TODO: an ILC needs at least two channels" if len(channels) < 2 else ""
+    lines = [_PREAMBLE, f"method = {json.dumps(names if len(names) > 1 else names[0])}{few}"]
+    output = _quoted(f"{run_file.stem}-cmb.h5")
+    lines += [_SETTINGS.format(output=output).rstrip(), *_mask_lines(masks, tables, folder)]
+    given = [channel.hints.name for channel in channels]
+    for channel in channels:
+        block = _channel_lines(channel, folder, named=given.count(channel.hints.name) == 1)
+        if channel.held and not channel.held.keys() & methods.keys():
+            why = "CHECK: left out, as no other channel holds what this one does"
+            block = [f"# {line}" for line in [why, *block]]
+        lines += ["", *block]
+    return "\n".join(lines) + "\n"
+
+
+def _channels(tables: dict[Path, Sequence[MapTable]]) -> list[_Channel]:
+    """Files of one map each, whose names differ only in Q, U and I, make one channel."""
+    groups: dict[tuple[Path, str], dict[str, Path]] = defaultdict(dict)
+    for path, found in tables.items():
+        for stokes, rest in stokes_in_name(path.name) if is_single_map(found) else ():
+            if stokes_of(found[0].header.columns[0]) in (None, "T", stokes):
+                groups[path.parent, rest][stokes] = path
+    channels, left = [], dict(tables)
+    for group in groups.values():
+        if group.keys() >= {"Q", "U"} and left.keys() >= set(group.values()):
+            files = {stokes: group[stokes] for stokes in "TQU" if stokes in group}
+            held = {
+                stokes: [lone_column(left.pop(files[s]), s) for s in stokes]
+                for stokes in ("T", "QU")
+                if stokes[0] in files
+            }
+            channels.append(_Channel(files, held, tables[files["Q"]]))
+    return channels + [_Channel({"": p}, held_stokes(found), found) for p, found in left.items()]
+
+
+def _methods(channels: Sequence[_Channel]) -> dict[str, str]:
+    """Polarization where there is any, and temperature too if some channels have nothing else."""
+    able = {s: [c for c in channels if s in c.held or not c.held] for s in ("T", "QU")}
+    if len(able["QU"]) == len(channels) or len(able["T"]) < 2 <= len(able["QU"]):
+        return {"QU": "pilc"}
+    return {"T": "ilc", "QU": "pilc"} if len(able["QU"]) >= 2 else {"T": "ilc"}
+
+
+def _mask_lines(
+    masks: Sequence[Path], tables: dict[Path, Sequence[MapTable]], folder: Path
+) -> list[str]:
+    lines: list[str] = []
+    for path in masks:
+        where, columns = _path_text(path, folder), tables[path][0].header.columns
+        line = f"mask = {where}  # CHECK: taken for a mask by its name"
+        if len(columns) > 1:
+            line = f"mask = {{file = {where}, column = {_quoted(columns[0])}}}"
+            line += f"  # CHECK: choose from {_plain(', '.join(columns))}"
+        lines.append(f"# {line}" if lines else line)
+    return lines or ['# mask = "mask.fits"  # pixels at 0 do not inform the weights']
+
+
+def _channel_lines(channel: _Channel, folder: Path, *, named: bool) -> list[str]:
+    header, hints = channel.header, channel.hints
+    files = [f"{s.lower()} = {_path_text(path, folder)}" for s, path in channel.files.items()]
+    where = f"{{{', '.join(files)}}}" if len(files) > 1 else _path_text(channel.path, folder)
+    holds = ", ".join("".join(channel.held)) or "no Stokes parameter by name"
+    lines = ["[[channel]]", f"file = {where}  # nside {header.nside}; {holds}"]
+    if named and hints.name:
+        lines.append(f"name = {_quoted(hints.name)}")
+    if not channel.held:
+        choices = _plain(", ".join(header.columns))
+        lines.append(f'# columns = ["", ""]  # TODO: those of Q and U, among {choices}')
+    elif len(files) == 1 and is_single_map(channel.tables):
+        named_as = {stokes for stokes, _ in stokes_in_name(channel.path.name)}
+        if named_as & {"Q", "U"}:
+            lines.append("# CHECK: read as T; for Q or U, write file = {q = ..., u = ...}")
+    if ghz := _header_frequency(header):
+        lines.append(f"frequency = {ghz:.10g}  # GHz, from the header")
+    elif hints.ghz:
+        lines.append(f"frequency = {hints.ghz:.10g}  # CHECK: GHz, from the file's name")
+    else:
+        lines.append("# frequency =  # TODO: GHz; needed for a unit other than CMB kelvin")
+    return [*lines, _beam_line(channel), *_unit_lines(channel), *_label_lines(channel)]
+
+
+def _beam_line(channel: _Channel) -> str:
+    card = channel.header.cards.get("FWHM", "")
+    if channel.hints.fwhm is not None:
+        note = "arcmin, from the file's name; wrong if you smoothed the map"
+        return f"fwhm = {channel.hints.fwhm:g}  # CHECK: {note}"
+    # The card's unit is not standard: arcmin, degrees and radians all occur.
+    says = f" (the header's FWHM is {_plain(card)})" if card else ""
+    return f"# fwhm =  # TODO: arcmin{says}, or `beam`; leave out everywhere if the maps share one"
+
+
+def _unit_lines(channel: _Channel) -> list[str]:
+    texts = [column_unit(column) for column in channel.columns]
+    units = [parse_unit(text or "") for text in texts]
+    if all(unit and unit.kind != "bare" for unit in units):
+        return [f"# The header gives the unit as {_plain(texts[-1] or '')}."]
+    says = f"the header says '{_plain(texts[-1])}'" if texts[-1] else "the header gives none"
+    usual = parse_unit(channel.hints.unit or "")
+    pairs = zip(texts, units, strict=True)
+    if usual and all(text is None or (unit and unit.agrees_with(usual)) for text, unit in pairs):
+        return [f'unit = "{channel.hints.unit}"  # CHECK: usual for this survey; {says}']
+    return [f'# unit = ""  # TODO: {says}; one of {EXAMPLES}']
+
+
+def _label_lines(channel: _Channel) -> list[str]:
+    header, lines = channel.columns[-1][0].header, []
+    # What a run assumes where the file is silent. Only bare arrays have no name.
+    silent = {
+        "ordering": "TODO: the header gives none" if header.name else "CHECK: taken to be RING",
+        "frame": "CHECK: the header gives none; only needed if the frames differ",
+        "convention": "CHECK: the header gives none, so COSMO is assumed",
+    }
+    choices = {"ordering": "RING", "frame": "galactic", "convention": "COSMO"}
+    for kind in [*choices][: 3 if "QU" in channel.held or not channel.held else 2]:
+        text, note = getattr(header, kind), silent[kind]
+        if not is_blank(text):
+            try:
+                canonical(kind, text)
+                continue
+            except InputError:
+                note = f"TODO: the header's '{_plain(text)}' is not understood"
+        lines.append(f'# {kind} = "{choices[kind]}"  # {note}')
+    return lines
+
+
+def _header_frequency(header: TableHeader) -> float | None:
+    """Only with its unit: a bare number could be in GHz, MHz or Hz."""
+    for key in ("FREQ", "FREQUENCY", "FREQUENC", "BNDCTR", "REF_FREQ"):
+        text = header.cards.get(key, "") + header.cards.get("UNITFREQ", "")
+        if match := re.match(r"(\d+\.?\d*(?:e[+-]?\d+)?) *([gm]?hz)", text.lower()):
+            return float(match[1]) * _GHZ_PER[match[2]]
+    return None
+
+
+def _path_text(path: Path, folder: Path) -> str:
+    """Relative if the file is near, so that the two can move together."""
+    # `..` starts from where a linked folder really is.
+    relative = os.path.relpath(path.parent.resolve() / path.name, folder.resolve())
+    if relative.startswith("~"):
+        relative = f"./{relative}"
+    return _quoted(str(path) if relative.startswith("../../") else relative)
+
+
+def _quoted(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def _plain(text: str) -> str:
+    """Text from a header, made safe for a comment."""
+    return "".join(letter if letter.isprintable() else "?" for letter in text)
