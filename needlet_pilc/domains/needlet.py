@@ -88,7 +88,9 @@ def fit_band(
 
     workspace.each(solve_row, range(band.cells.rows))
     hole = band.hole if band.cells.rows > 1 else 0.0
-    area = min(window_area(band.sigma, hole), max(float(signal.total[-1]), 1e-30))
+    # Summing over cells and interpolating between them widen the window a little.
+    widened = band.sigma * np.sqrt(1 + (band.cells.side / band.sigma) ** 2 / 4)
+    area = min(window_area(widened, hole), max(float(signal.total[-1]), 1e-30))
     modes = band_modes(band.window, estimator) * area / (4 * np.pi)
     loss = min(1.0, estimator.freedom / modes) * _share_outside(band.window, hole * band.sigma)
     return Fit(estimator.own_moments(signal.total[None]), np.array([modes]), np.array([loss]))

@@ -147,17 +147,17 @@ def check_usable(moments: Array) -> None:
 def fit_shapes(groups: int, part: Part) -> dict[str, Shape]:
     """The room that `store_fit` needs in a piece."""
     size = moment_count(len(part.mixing.names) * part.method.components)
-    return {"fit": (groups, size + 2, np.float64)}
+    return {"diagnostics": (groups, size + 2, np.float64)}
 
 
 def store_fit(fit: Fit, active: Array, components: int, piece: Piece) -> None:
     """Moments are stored for all inputs, with zeros for those that are not active."""
-    table = np.zeros((piece["fit"].components, piece["fit"].length))
+    table = np.zeros((piece["diagnostics"].components, piece["diagnostics"].length))
     table[:, :-2][:, moments_of_some(active, components)] = fit.moments
     table[:, -2], table[:, -1] = fit.modes, fit.loss
-    piece["fit"].write(0, table)
+    piece["diagnostics"].write(0, table)
 
 
 def load_fit(pieces: Sequence[Piece]) -> Fit:
-    table = np.concatenate([piece["fit"].read() for piece in pieces])
+    table = np.concatenate([piece["diagnostics"].read() for piece in pieces])
     return Fit(table[:, :-2], table[:, -2], table[:, -1])

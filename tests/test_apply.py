@@ -1,0 +1,114 @@
+"""Saved weights on other maps."""
+
+import healpy as hp
+import numpy as np
+import oracles
+import pytest
+from skies import channels_of, make_sky, relative_error, write_channels, write_run
+
+import needlet_pilc
+from needlet_pilc import InputError
+
+Z = hp.pix2vec(32, np.arange(12 * 32**2))[2]
+BEAMS = {"fwhm": [200, 150, 120, 100, 90, 80]}
+ITF = {"data": "c3", "templates": [["c0", "c1"], ["c5", "c4"]]}
+LOCAL = {"bias": 0.05}
+
+
+def replay(result, maps, folder, **keys):
+    channels = [{"file": values, "unit": "uK_CMB"} for values in maps]
+    return needlet_pilc.apply(result, {"output": folder / "other.h5", "channel": channels, **keys})
+
+
+@pytest.mark.parametrize(
+    ("columns", "keys"),
+    [
+        ({}, {"domain": "pixel", "mask": 1.0 * (Z > 0)}),
+        (
+            BEAMS,
+            {"domain": "pixel", "method": "ebilc", "pixel": {"regions": 1 * (Z > 0), "blend": 20}},
+        ),
+        ({}, {"domain": "pixel", "method": "quitf", "itf": ITF, "pixel": {"regions": 1 * (Z > 0)}}),
+        (BEAMS, {"domain": "pixel", "whiten": True}),
+        (
+            BEAMS,
+            {
+                "domain": "harmonic",
+                "method": ["ilc", "pilc"],
+                "whiten": True,
+                "mask": 1.0 * (Z > 0),
+            },
+        ),
+        (BEAMS, {"method": ["itf", "pitf"], "itf": ITF, "needlet": LOCAL}),
+        (
+            BEAMS,
+            {"whiten": True, "fwhm": 130, "needlet": LOCAL | {"hole": 0.7}, "deproject": "dust"},
+        ),
+        ({}, {"method": "quilc", "needlet": LOCAL | {"channels": [["c0", "c2", "c5"], [], []]}}),
+        ({"gain": [1, 2, 1, 1, 1, 1], "angle": [5, 0, 0, 3, 0, 0]}, {"rotation_measure": 500 * Z}),
+        (
+            {"beam": [hp.gauss_beam(0.01 * k, 80) for k in range(6)]},
+            {"target": "dust", "nside": 16},
+        ),
+        ({}, {"needlet": {"table": np.ones((2, 65))}, "gain_error": 0.01}),
+    ],
+)
+def test_the_components_add_up_to_the_cleaned_map(clean, tmp_path, columns, keys):
+    sky = make_sky(spread=0.1)
+    result = clean(channels_of(sky.total, **columns), **keys)
+    parts = [
+        replay(result, maps, tmp_path).map for maps in ([sky.cmb] * 6, sky.foregrounds, sky.noise)
+    ]
+    assert relative_error(sum(parts), result.map) < 1e-5
+
+
+def test_weights_can_be_fitted_on_one_set_and_applied_to_another_in_one_run(clean):
+    sky = make_sky(spread=0.1)
+    ideal = (sky.foregrounds + sky.noise)[:, 1:]
+    result = clean(channels_of(sky.total, fit_file=ideal), domain="pixel")
+    weights = oracles.pilc(ideal[:, 0], ideal[:, 1])
+    assert (
+        relative_error(result.map, oracles.combined(weights, sky.total[:, 1], sky.total[:, 2]))
+        < 1e-5
+    )
+
+
+def test_the_result_alone_suffices_and_channels_are_matched_by_name(tmp_path, command):
+    sky = make_sky()
+    np.savetxt(tmp_path / "beam.txt", hp.gauss_beam(0.02, 100))
+    channels = [c | {"beam": "beam.txt"} for c in write_channels(tmp_path, sky.total)]
+    result = needlet_pilc.clean(
+        write_run(tmp_path / "run.toml", output="cmb.h5", fwhm=120, channel=channels)
+    )
+    (tmp_path / "beam.txt").unlink()
+    others = [{"file": c["file"], "unit": "mK_CMB"} for c in reversed(channels)]
+    done = command(
+        "apply", result.path, write_run(tmp_path / "other.toml", output="again.h5", channel=others)
+    )
+    assert done.returncode == 0, done.stderr
+    again = needlet_pilc.Result(tmp_path / "again.h5")
+    assert relative_error(again.map / 1e3, result.map) < 1e-5
+    assert relative_error(replay(again, sky.total, tmp_path).map, result.map) < 1e-5
+
+
+def test_maps_or_settings_that_do_not_match_the_result_are_refused(clean, tmp_path):
+    maps = make_sky().total
+    result = clean(channels_of(maps, **BEAMS), fwhm=150)
+    with pytest.raises(InputError, match="5 channels were given, and the result has 6"):
+        replay(result, maps[:5], tmp_path)
+    with pytest.raises(InputError, match="has nside 16, and the result's channel had 32"):
+        replay(result, make_sky(nside=16).total, tmp_path)
+    with pytest.raises(InputError, match="`fwhm` is 100\\.0, but the weights were fitted with 150"):
+        replay(result, maps, tmp_path, fwhm=100)
+    with pytest.raises(InputError, match="both an input and an output"):
+        replay(result, maps, tmp_path, output=result.path)
+    swapped = channels_of(maps, frequency=[70, 30, 100, 150, 220, 350])
+    with pytest.raises(InputError, match="'c0': `frequency` is 70"):
+        replay(result, maps, tmp_path, channel=swapped)
+
+
+def test_a_loaded_result_notices_that_its_file_was_replaced(clean):
+    result = clean(channels_of(make_sky().total), domain="pixel")
+    clean(channels_of(make_sky(seed=1).total), domain="pixel", output=result.path)
+    with pytest.raises(InputError, match="another run has replaced this result"):
+        result.weights()

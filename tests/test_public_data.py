@@ -1,0 +1,41 @@
+"""Real and published skies against the paper's real system."""
+
+import healpy as hp
+import numpy as np
+import oracles
+import pytest
+from skies import relative_error, rj_to_cmb
+
+
+def check(result, maps, method, weight=None):
+    q, u = np.array(maps, float).transpose(1, 0, 2)
+    weights = getattr(oracles, method)(q, u, weight)
+    np.testing.assert_allclose(result.weights(), weights, atol=1e-6)
+    assert relative_error(result.map, oracles.combined(weights, q, u)) < 1e-5
+
+
+@pytest.mark.parametrize("method", ["pilc", "prilc"])
+@pytest.mark.parametrize("masked", [False, True])
+def test_wmap(clean, public_sky, method, masked):
+    files = [
+        public_sky / f"wmap/wmap_band_iqumap_r9_7yr_{band}_v4_udgraded32.fits" for band in "VW"
+    ]
+    mask = public_sky / "wmap/wmap_temperature_analysis_mask_r9_7yr_v4_udgraded32.fits"
+    channels = [{"file": file, "unit": "mK_CMB"} for file in files]
+    result = clean(channels, method=method, domain="pixel", mask=mask if masked else None)
+    maps = [1e3 * hp.read_map(file, (1, 2), dtype=float) for file in files]
+    check(result, maps, method, hp.read_map(mask, dtype=float) if masked else None)
+
+
+@pytest.mark.parametrize("method", ["pilc", "prilc"])
+def test_pysm(clean, public_sky, method):
+    def total(ghz):
+        names = ("cmb_c1", "dust_d1", "synch_s1")
+        return sum(
+            hp.read_map(public_sky / f"pysm/{n}_{ghz}GHz.fits", (1, 2), dtype=float) for n in names
+        )
+
+    skies = {ghz: total(ghz) for ghz in (30, 100, 353)}
+    channels = [{"file": maps, "frequency": ghz, "unit": "uK_RJ"} for ghz, maps in skies.items()]
+    result = clean(channels, method=method, domain="pixel")
+    check(result, [maps * rj_to_cmb(ghz) for ghz, maps in skies.items()], method)
