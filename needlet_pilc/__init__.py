@@ -13,6 +13,9 @@ if TYPE_CHECKING:
     from .engine.result import Result
     from .engine.rotation_run import estimate_rotation
     from .engine.runner import clean
+    from .studies.monte_carlo import montecarlo
+    from .studies.simulation import simulate
+    from .studies.study import Study
 
 __all__ = [
     "InputError",
@@ -20,11 +23,14 @@ __all__ = [
     "PilcWarning",
     "Result",
     "Run",
+    "Study",
     "__version__",
     "apply",
     "clean",
     "estimate_rotation",
+    "montecarlo",
     "plan",
+    "simulate",
 ]
 
 # Imported on first use, so that `needlet-pilc --help` answers at once.
@@ -35,6 +41,9 @@ _MODULES = {
     "clean": "engine.runner",
     "estimate_rotation": "engine.rotation_run",
     "plan": "engine.planner",
+    "simulate": "studies.simulation",
+    "montecarlo": "studies.monte_carlo",
+    "Study": "studies.study",
 }
 
 

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
+from ..core.errors import PilcError
 from .common import Quiet, echo_table, launched_team, progress_for
 
 commands = typer.Typer()
@@ -92,3 +93,52 @@ def simulate(
         run = write_sky(settings, progress=progress_for(quiet), **_given(context))
     if not quiet:
         typer.echo(f"wrote {run.parent}; clean it with `needlet-pilc clean {run}`")
+
+
+@commands.command()
+def montecarlo(
+    context: typer.Context,
+    settings: Annotated[
+        Path | None, typer.Argument(metavar="[STUDY.toml]", help="Keys, which options override.")
+    ] = None,
+    output: Annotated[Path | None, typer.Option("--output", "-o", help="The HDF5 study.")] = None,
+    sims: Annotated[int | None, typer.Option(help="The number of simulations.")] = None,
+    first: Annotated[int | None, typer.Option(help="The first one's index. Default: 0.")] = None,
+    methods: Annotated[str | None, typer.Option(help="Default: pilc,prilc,quilc.")] = None,
+    covariances: Annotated[str | None, typer.Option(help="Default: real,ideal.")] = None,
+    domain: Annotated[
+        str | None, typer.Option(help="pixel (the default), harmonic or needlet.")
+    ] = None,
+    weights: Annotated[Path | None, typer.Option(help="A result whose weights are used.")] = None,
+    mask: Annotated[Path | None, typer.Option(help="In place of the Galactic cut.")] = None,
+    spectra: Annotated[
+        str | None, typer.Option(help="Some of total,foregrounds,noise (the default), or none.")
+    ] = None,
+    instrument: Instrument = None,
+    nside: Nside = None,
+    lmax: Lmax = None,
+    fwhm: Fwhm = None,
+    seed: Seed = None,
+    r: Ratio = None,
+    r45: R45 = None,
+    foregrounds: Foregrounds = None,
+    workers: Annotated[int | None, typer.Option(help="Local processes. Default: 1.")] = None,
+    memory: Memory = None,
+    threads: Threads = None,
+    quiet: Quiet = False,
+) -> None:
+    """Clean many skies by several methods. An interrupted study goes on where it stopped."""
+    from ..studies.monte_carlo import run_study
+    from ..studies.study_summary import summary_table
+
+    with launched_team() as team:
+        study = run_study(settings, _given(context), progress_for(quiet), team)
+    if not quiet:
+        echo_table(summary_table(study))
+        typer.echo(f"wrote {study.path}")
+    if failed := list(study.failures):
+        numbers = ", ".join(map(str, failed[:10])) + ", ..." * (len(failed) > 10)
+        raise PilcError(
+            f"{len(failed)} of the simulations failed ({numbers}). {study.path} holds the other "
+            f"{study.indices.size}; the same command repeats only those that failed"
+        )

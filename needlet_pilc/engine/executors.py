@@ -32,7 +32,7 @@ class InProcess(Executor):
 
 @dataclass(frozen=True)
 class Team:
-    """An executor, and how its processes share a node. Without one, `processes` are to be started."""
+    """An executor, or processes that are yet to be started, and how they share a node."""
 
     executor: Executor | None = None
     processes: int = 1  # on one node, the coordinating one included
@@ -45,8 +45,16 @@ class Team:
 
     @contextmanager
     def working(self) -> Iterator[Executor]:
-        if self.executor or self.processes == 1:
-            yield self.executor or InProcess()
+        if self.executor:
+            try:
+                yield self.executor
+            except BaseException:
+                # Ranks cannot be killed, and must be idle before their scratch is removed.
+                self.executor.shutdown(cancel_futures=True)
+                raise
+            return
+        if self.processes == 1:
+            yield InProcess()
             return
         before = set(multiprocessing.active_children())
         # Forking a process that has started threads is not safe.
@@ -60,7 +68,8 @@ class Team:
                 worker.kill()
             if isinstance(error, BrokenProcessPool):
                 raise PilcError(
-                    "a worker process died; run the same command again to go on"
+                    "a worker process died; run the same command again to go on. A script that "
+                    'asks for `workers` must do so under `if __name__ == "__main__":`'
                 ) from None
             raise
         finally:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..core.errors import Findings, InputError
-from ..core.streams import Array, Combination, Product, Source, Store
+from ..core.streams import Array, Combination, Computed, Product, Source, Store
 from ..core.workspace import Storage, Workspace
 from ..engine.description import ScalarMap
 from ..engine.scalar_maps import open_scalar
@@ -90,15 +90,13 @@ def rotation(r45: float, frequency: float) -> complex:
     return complex(np.exp(2j * np.radians(r45) * (45 / frequency) ** 2))
 
 
-class _Pointwise(Source):
+def _pointwise(function: Callable[..., Array], first: Source, *others: Source) -> Source:
     """A function of the same pixels of several maps."""
-
-    def __init__(self, function: Callable[..., Array], *sources: Source) -> None:
-        super().__init__(sources[0].components, sources[0].length)
-        self.function, self.sources = function, sources
-
-    def fill(self, start: int, out: Array) -> None:
-        out[...] = self.function(*(s.read(start, start + out.shape[1]) for s in self.sources))
+    return Computed(
+        first.components,
+        first.length,
+        lambda *span: function(*(source.read(*span) for source in (first, *others))),
+    )
 
 
 class _PointSources(Source):
@@ -151,8 +149,8 @@ class Galaxy:
             return np.asarray(power_law(amplitude, beta + 1) * np.expm1(x / ratio) / np.expm1(x))
 
         if name == "dust":
-            return _Pointwise(grey_body, maps[stokes], maps["beta"], maps["temperature"])
-        return _Pointwise(power_law, maps[stokes], maps["beta"])
+            return _pointwise(grey_body, maps[stokes], maps["beta"], maps["temperature"])
+        return _pointwise(power_law, maps[stokes], maps["beta"])
 
 
 class GalaxyMaker:
@@ -205,7 +203,7 @@ class GalaxyMaker:
         disc = ByLatitude(self.sky.nside, _disc)
         if stokes == "T":
             field = self._unit_field(name, 0, workspace)
-            patches = _Pointwise(lambda g: model.typical_intensity * np.exp(g / 2), field)
+            patches = _pointwise(lambda g: model.typical_intensity * np.exp(g / 2), field)
             return Product(patches, disc)
         ee = 2 * np.pi * model.ee_at_80 / (80 * 81) * self._power_law(model.slope, 80)
         spectra = np.array([ee, model.bb_over_ee * ee])
@@ -222,7 +220,7 @@ class GalaxyMaker:
         parameters = _DIFFUSE[name].parameters
         mean, rms = parameters[parameter]
         field = self._unit_field(name, 3 + list(parameters).index(parameter), workspace)
-        return _Pointwise(lambda g: mean + rms * g, field)
+        return _pointwise(lambda g: mean + rms * g, field)
 
     def _power_law(self, slope: float, pivot: float) -> Array:
         ell = np.arange(self.layout.lmax + 1)

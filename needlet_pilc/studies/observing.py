@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.errors import InputError
-from ..core.streams import Array, Source, Store
+from ..core.streams import Array, Computed, Source, Store
 from ..core.workspace import Workspace
 from ..sphere.alm import AlmLayout, FilteredAlm
 from ..sphere.beams import log_gaussian_beam, pixel_window
@@ -30,13 +30,15 @@ class Observer:
 
     @classmethod
     def of(cls, sky: Sky, common_fwhm: float | None) -> "Observer":
+        if sky.band_limit >= 3 * sky.nside:
+            raise InputError(f"lmax is at most {3 * sky.nside - 1} at nside {sky.nside}")
         if sky.band_limit > highest_multipole():
             raise InputError(f"the CMB spectra end at l = {highest_multipole()}; lower `lmax`")
         observer = cls(sky, load_instrument(sky.instrument), common_fwhm)
-        if common_fwhm is not None and not observer.can_reach(common_fwhm):
+        if common_fwhm is not None and not observer._can_reach(common_fwhm):
             raise InputError(
                 f"fwhm = {common_fwhm:g} would amplify the noise of the {observer.widest:g} arcmin "
-                f"beam more than {_MOST_AMPLIFICATION:g} times; widen it, or lower `lmax`"
+                f"beam more than {_MOST_AMPLIFICATION:g} times; widen it or lower `lmax`"
             )
         return observer
 
@@ -48,7 +50,7 @@ class Observer:
     def layout(self) -> AlmLayout:
         return AlmLayout(self.sky.band_limit)
 
-    def can_reach(self, fwhm: float) -> bool:
+    def _can_reach(self, fwhm: float) -> bool:
         """Whether every channel can be brought to this beam at all multipoles."""
         gain = self._log_beam(fwhm, "T") - self._log_beam(self.widest, "T")
         return bool(gain[-1] <= np.log(_MOST_AMPLIFICATION))
@@ -83,7 +85,7 @@ class Observer:
         workspace: Workspace,
     ) -> Store:
         if not names:
-            workspace.copy(_Zeros(out.components, out.length), out)
+            workspace.copy(Computed(out.components, out.length, lambda *_: np.zeros(1)), out)
             return out
         layout, grid = self.layout, healpix_grid(self.sky.nside)
         emission = galaxy.emission(names, stokes, self.detectors[channel].frequency)
@@ -124,12 +126,6 @@ class Observer:
         layout, grid = self.layout, healpix_grid(self.sky.nside)
         synthesize(alm, layout, layout.lmax, 2 * (alm.components - 1), grid, out, workspace)
         return out
-
-
-class _Zeros(Source):
-    def fill(self, start: int, out: Array) -> None:
-        del start
-        out[...] = 0
 
 
 def _spin(stokes: str) -> int:

@@ -106,8 +106,6 @@ class Sky(Table):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.band_limit >= 3 * self.nside:
-            raise ValueError(f"lmax is at most {3 * self.nside - 1} at nside {self.nside}")
         for name in ("dust", "synchrotron"):
             if getattr(self, name) and name not in self.foregrounds:
                 raise ValueError(f"there is a [{name}] template, but `foregrounds` leaves it out")

@@ -1,0 +1,192 @@
+"""A Monte Carlo study, read from its file as its parts are asked for."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..core.errors import InputError, suggestion
+from ..core.streams import Array
+from ..ilc.methods import METHODS, hermitian
+from ..io.files import file_format
+from ..io.hdf5 import read_hdf5, text_attribute
+from ..io.results import ResultFile
+from .galaxy import rotation
+from .likelihood import fit_tensor
+from .linear import ComponentMoments, is_linear
+from .trials import SPECTRA
+
+FORMAT = "needlet-pilc-study"
+FORMAT_VERSION = 1
+
+
+def is_study(path: Path) -> bool:
+    """Whether the file bears a study's format mark."""
+    if file_format(path) != "hdf5":
+        return False
+    with read_hdf5(path) as file:
+        return text_attribute(file.attrs, "format") == FORMAT
+
+
+class _StudyFile(ResultFile):
+    """Read as a result is, under another format mark."""
+
+    def __init__(self, path: Path) -> None:
+        if not is_study(path):
+            raise InputError(f"{path}: is not a needlet-pilc study")
+        self.path = path
+        with read_hdf5(path) as file:
+            self.version, self._id = int(file.attrs["format_version"]), file.attrs["id"]
+        if self.version > FORMAT_VERSION:
+            raise InputError(f"{path}: is a study of a later format; upgrade needlet-pilc")
+
+
+class Study:
+    """What each method gave on each simulation. Arrays have the simulations on their first axis.
+
+    `covariance` is "real", "ideal" or "fixed"; the default is the first that the study has.
+    `part` is what went through the weights: "total", "foregrounds", "noise", or for variances also
+    "residual", the sum of the last two.
+    """
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path).expanduser().absolute()
+        self._file = _StudyFile(self.path)
+        names = self._file.json("names")
+        self.channels: list[str] = names["channels"]
+        self.methods: list[str] = names["methods"]
+        self.covariances: list[str] = names["covariances"]
+
+    def __repr__(self) -> str:
+        return f"Study({str(self.path)!r})"
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return dict(self._file.json("settings"))
+
+    @property
+    def indices(self) -> Array:
+        """Of the simulations that succeeded."""
+        return self._file.array("indices")
+
+    @property
+    def failures(self) -> dict[int, str]:
+        """Why each of the others failed."""
+        return {int(index): cause for index, cause in self._file.json("failures").items()}
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self._file.json("warnings"))
+
+    @property
+    def frequencies(self) -> Array:
+        """In GHz, or NaN for a channel that gave none."""
+        return self._file.array("frequencies")
+
+    @property
+    def edges(self) -> Array:
+        """Of the spectra's bins, each of which holds its lower edge."""
+        return self._array("bins/edges", "spectra")
+
+    @property
+    def ell(self) -> Array:
+        """The centre of each bin."""
+        return np.asarray(self.edges[:-1] + (np.diff(self.edges) - 1) / 2)
+
+    @property
+    def has_theory(self) -> bool:
+        """False without spectra, or if they reach past the table of the built-in CMB."""
+        return "bins/scalar" in self._file
+
+    def parts(self, quantity: str) -> list[str]:
+        """The parts of which the "variance", or the "spectra", were recorded."""
+        return self._file.names(f"{self._case(self.methods[0], None)}/{quantity}")
+
+    def weights(self, method: str, covariance: str | None = None) -> Array:
+        """Complex, as (simulations, channels).
+
+        An axis of regions, bins or bands follows the first if there are several, and then an axis
+        of two for methods with a set for each of Q and U, or E and B. Needlet weights are means
+        over the sphere.
+        """
+        return _squeezed(self._file.array(f"{self._case(method, covariance)}/weights"))
+
+    def variance(self, method: str, covariance: str | None = None, part: str = "total") -> Array:
+        """The mean of Q^2 + U^2 under the mask, in uK^2."""
+        return self._array(f"{self._case(method, covariance)}/variance/{part}", f"part '{part}'")
+
+    def spectra(
+        self, method: str, covariance: str | None = None, part: str = "total"
+    ) -> dict[str, Array]:
+        """EE, BB and EB as C_l in uK^2, without beam and pixel window: (simulations, bins)."""
+        name = f"{self._case(method, covariance)}/spectra/{part}"
+        values = self._array(name, f"spectra of '{part}'")
+        return dict(zip(SPECTRA, values.swapaxes(0, 1), strict=True))
+
+    def theory(self, r: float = 0.0) -> dict[str, Array]:
+        """The mean of `spectra` for the built-in CMB alone."""
+        scalar, tensor = (self._array(f"bins/{name}", "theory") for name in ("scalar", "tensor"))
+        return dict(zip(SPECTRA, scalar + r * tensor, strict=True))
+
+    def sigma_r(self, method: str, covariance: str | None = None) -> float:
+        """The error on r = 0 from a Gaussian likelihood of BB, with lensing and noise known.
+
+        The mean foreground residual is the template, and its amplitude is marginalized.
+        """
+        lensing = self.theory()["BB"]
+        foreground, noise = (
+            np.maximum(self.spectra(method, covariance, part)["BB"].mean(axis=0), 0)
+            for part in ("foregrounds", "noise")
+        )
+        return fit_tensor(
+            lensing + noise + foreground,
+            self.theory(1)["BB"] - lensing,
+            lensing + noise,
+            foreground if foreground.any() else None,
+            variance=2 * (lensing + noise + foreground) ** 2 / self._file.array("bins/modes"),
+        ).sigma_r
+
+    def channel_covariance(self) -> tuple[Array, Array]:
+        """C+ and C- of the whole sky under the mask: (simulations, channels, channels)."""
+        matrices = np.array([hermitian(sky.of("total"))[0, 0] for sky in self._moments(1.0)])
+        return matrices.real, matrices.imag
+
+    def refit(
+        self, method: str, covariance: str = "real", *, r45: float = 0.0, foregrounds: float = 1.0
+    ) -> tuple[Array, dict[str, Array]]:
+        """The weights, and the variances by part, of the same skies with other foregrounds.
+
+        These are turned by a further `r45` and scaled by `foregrounds`. No map is needed, and
+        `method` may be pilc, prilc or quilc whether or not the study ran it.
+        """
+        if method not in METHODS or not is_linear(METHODS[method]):
+            raise InputError(f"'{method}' cannot be refitted; choose from pilc, prilc, quilc")
+        if covariance not in ("real", "ideal"):
+            raise InputError(f"the covariance is 'real' or 'ideal', not '{covariance}'")
+        factors = foregrounds * np.array([rotation(r45, ghz) for ghz in self.frequencies])
+        skies, chosen = self._moments(factors), METHODS[method]
+        weights = [sky.weights(chosen, covariance) for sky in skies]
+        found = [sky.variances(chosen, own) for sky, own in zip(skies, weights, strict=True)]
+        variances = {part: np.array([one[part] for one in found]) for part in found[0]}
+        return _squeezed(np.array(weights)), variances
+
+    def _moments(self, factors: Array | float) -> list[ComponentMoments]:
+        kept = self._array("moments", "covariances: only plain pixel studies of built-in skies do")
+        return [ComponentMoments(packed, factors) for packed in kept]
+
+    def _array(self, name: str, what: str) -> Array:
+        if name not in self._file:
+            raise InputError(f"{self.path}: holds no {what}")
+        return self._file.array(name)
+
+    def _case(self, method: str, covariance: str | None) -> str:
+        covariance = covariance or self.covariances[0]
+        for word, known in ((method, self.methods), (covariance, self.covariances)):
+            if word not in known:
+                raise InputError(f"{self.path}: has no '{word}'; {suggestion(word, known)}")
+        return f"cases/{method}/{covariance}"
+
+
+def _squeezed(weights: Array) -> Array:
+    return weights.squeeze(tuple(axis for axis in (1, 2) if weights.shape[axis] == 1))

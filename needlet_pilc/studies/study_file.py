@@ -1,0 +1,69 @@
+"""Writes the study file. io/STUDY_FORMAT.md says what it holds."""
+
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..core.errors import InputError
+from ..core.version import __version__
+from ..engine.scratch import Piece
+from ..io.hdf5 import write_hdf5
+from .master import Master
+from .study import FORMAT, FORMAT_VERSION
+from .study_setup import Setup
+from .theory import cmb_spectra, highest_multipole, tensor_spectra
+from .trials import SPECTRA
+
+
+def write_study(
+    path: Path,
+    setup: Setup,
+    master: Master | None,
+    pieces: Mapping[int, Piece],
+    failures: Mapping[int, str],
+    warnings: list[str],
+) -> None:
+    """One simulation's record is in memory at a time."""
+    indices, product = sorted(pieces), setup.product
+    first = pieces[indices[0]]
+    if odd := [i for i in indices if _shapes(pieces[i]) != _shapes(first)]:
+        raise InputError(f"simulations {indices[0]} and {odd[0]} differ in their bins or bands")
+    texts = {
+        "settings": setup.spec.settings(),
+        "names": {
+            "channels": product.channels,
+            "methods": setup.methods,
+            "covariances": setup.spec.fits,
+        },
+        "failures": dict(sorted(failures.items())),
+        "warnings": warnings,
+    }
+    with write_hdf5(path) as file:
+        for name, value in texts.items():
+            file[name] = json.dumps(value, indent=1, default=_as_text)
+        file["indices"] = np.array(indices, np.int64)
+        file["frequencies"] = np.array(product.frequencies, float)
+        for name, shape in _shapes(first).items():
+            dataset = file.create_dataset(name, (len(indices), *shape), first[name].dtype)
+            for row, index in enumerate(indices):
+                dataset[row] = pieces[index][name].read().reshape(shape)
+        if master:
+            file["bins/edges"], file["bins/modes"] = master.edges, master.modes
+        if master and master.layout.lmax <= highest_multipole():
+            for name, theory in (("scalar", cmb_spectra), ("tensor", tensor_spectra)):
+                expected = master.expected(theory(master.layout.lmax))
+                file[f"bins/{name}"] = np.array([expected[spectrum] for spectrum in SPECTRA])
+        file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, id=os.urandom(8).hex())
+        file.attrs.update(version=__version__, nside=product.nside)
+
+
+def _shapes(piece: Piece) -> dict[str, tuple[int, ...]]:
+    return {name: tuple(shape) for name, shape in piece.notes["shapes"].items()}
+
+
+def _as_text(value: Any) -> str:
+    return f"<array of shape {value.shape}>" if isinstance(value, np.ndarray) else str(value)
