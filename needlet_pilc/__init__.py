@@ -14,7 +14,9 @@ if TYPE_CHECKING:
     from .engine.rotation_run import estimate_rotation
     from .engine.runner import clean
     from .studies.monte_carlo import montecarlo
+    from .studies.report import report
     from .studies.simulation import simulate
+    from .studies.spectra import spectra
     from .studies.study import Study
 
 __all__ = [
@@ -30,7 +32,9 @@ __all__ = [
     "estimate_rotation",
     "montecarlo",
     "plan",
+    "report",
     "simulate",
+    "spectra",
 ]
 
 # Imported on first use, so that `needlet-pilc --help` answers at once.
@@ -41,7 +45,9 @@ _MODULES = {
     "clean": "engine.runner",
     "estimate_rotation": "engine.rotation_run",
     "plan": "engine.planner",
+    "report": "studies.report",
     "simulate": "studies.simulation",
+    "spectra": "studies.spectra",
     "montecarlo": "studies.monte_carlo",
     "Study": "studies.study",
 }

@@ -8,7 +8,7 @@ import typer
 
 from ..core.errors import InputError, PilcError
 from ..core.version import __version__
-from . import cleaning, files, simulating
+from . import cleaning, files, simulating, viewing
 
 app = typer.Typer(
     name="needlet-pilc",
@@ -17,7 +17,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for group in (cleaning, files, simulating):
+for group in (cleaning, files, simulating, viewing):
     app.add_typer(group.commands)
 
 

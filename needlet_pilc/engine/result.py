@@ -2,13 +2,14 @@
 
 import os
 from functools import cached_property
+from html import escape
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..core.errors import InputError
-from ..core.streams import Array, InMemory
+from ..core.streams import Array, Computed
 from ..domains.local import interpolated
 from ..ilc.methods import METHODS, hermitian
 from ..io.results import ResultFile
@@ -34,6 +35,26 @@ class Result:
 
     def __repr__(self) -> str:
         return f"Result({str(self.path)!r})"
+
+    def _repr_html_(self) -> str:
+        """A summary for notebooks."""
+        run, names = self.run, self.channels()
+        rows = [
+            ("result", self.path),
+            ("method", f"{' and '.join(run['method'])}, in the {run['domain']} domain"),
+            ("map", f"{', '.join(self.components)} in {self.unit}, at nside {self.nside}"),
+            ("beam", "see beam()" if self.fwhm is None else f"{self.fwhm:g} arcmin"),
+            ("lmax", run["lmax"]),
+            (f"{len(names)} channels", ", ".join(names)),
+            ("time", f"{sum(stage['seconds'] for stage in self.stages):.1f} s"),
+            *(("warning", message) for message in self.warnings),
+        ]
+        cells = (
+            f'<tr><th>{key}</th><td style="text-align: left">{escape(str(value))}</td></tr>'
+            for key, value in rows
+        )
+        # The classes keep a notebook from reading dollar signs in names as mathematics.
+        return f'<table class="tex2jax_ignore mathjax_ignore">{"".join(cells)}</table>'
 
     @cached_property
     def run(self) -> dict[str, Any]:
@@ -138,17 +159,22 @@ class Result:
         grid = healpix_grid(nside or min(self.nside, _DEFAULT_WEIGHT_NSIDE))
         if (blended := name.replace("regions", "blended")) in self._file:
             name = blended
-        stored = self._file.array(name)
         if name.endswith("global"):
-            return np.repeat(stored[..., None], grid.pixels, axis=-1)
+            return np.repeat(self._file.array(name)[..., None], grid.pixels, axis=-1)
         if name.endswith("regions"):
-            labels = (
-                SkyMap(InMemory(self._file.array("recipe/regions"))).on_grid(grid, None).read()[0]
+            regions = Computed(
+                1,
+                12 * self.nside**2,
+                lambda *span: self._file.array("recipe/regions", slice(*span)),
             )
-            return np.moveaxis(stored[np.searchsorted(self.labels, labels)], 0, -1)
+            labels = SkyMap(regions).on_grid(grid, None).read()[0]
+            by_pixel: Array = self._file.array(name)[np.searchsorted(self.labels, labels)]
+            return np.moveaxis(by_pixel, 0, -1)
         cells = CellGrid(self._file.attributes(name)["cell_rows"])
-        maps = [interpolated(column, cells, grid) for column in stored.reshape(len(stored), -1).T]
-        return np.reshape(maps, (*stored.shape[1:], grid.pixels))
+        maps = np.empty((*self._file.shape(name)[1:], grid.pixels), np.complex64)
+        for index in np.ndindex(maps.shape[:-1]):
+            maps[index] = interpolated(self._file.array(name, (slice(None), *index)), cells, grid)
+        return maps
 
     def polar_weight_maps(
         self, band: int | None = None, nside: int | None = None, field: str | None = None
@@ -159,7 +185,7 @@ class Result:
 
     @property
     def labels(self) -> Array:
-        """The regions' labels, in the order of their weights. A last set serves unlabelled pixels."""
+        """The regions' labels, in their weights' order. A last set serves unlabelled pixels."""
         labels = self._optional("recipe/labels")
         return np.empty(0, np.int64) if labels is None else labels.astype(np.int64)
 
@@ -169,7 +195,7 @@ class Result:
         They are of the maps on which the weights were fitted, so whitened if the run was. For
         temperature, C+ is the covariance about the mean and C- is zero.
         """
-        moments = self._fit("moments", field)[[group]]
+        moments = self._fit("moments", field, group)[None]
         of_moments = METHODS["ilc"].covariance if self._field(field) == "T" else hermitian
         matrix = of_moments(moments)[0, 0]
         return matrix.real, matrix.imag
@@ -203,11 +229,14 @@ class Result:
     def _optional(self, name: str) -> Array | None:
         return self._file.array(name) if name in self._file else None
 
-    def _fit(self, name: str, field: str | None) -> Array:
-        found = self._optional(f"fit/{self._field(field)}/{name}")
-        if found is None:
+    def _fit(self, name: str, field: str | None, group: int | None = None) -> Array:
+        dataset = f"fit/{self._field(field)}/{name}"
+        if dataset not in self._file:
             raise InputError(f"{self.path}: nothing was fitted: it used another result's weights")
-        return found
+        count = self._file.shape(dataset)[0]
+        if group is not None and not -count <= group < count:
+            raise InputError(f"{self.path}: give a region, bin or band from 0 to {count - 1}")
+        return self._file.array(dataset, () if group is None else group)
 
     def _need_domain(self, domain: str, what: str) -> None:
         if self.run["domain"] != domain:

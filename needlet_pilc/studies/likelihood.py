@@ -4,7 +4,9 @@ The model is r * tensor + A * foreground + known, where `known` is lensing plus 
 linear, so for given variances the best fit and its covariance have a closed form.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -37,18 +39,19 @@ def fit_tensor(
     foreground: Array | None = None,
     *,
     modes: Array | None = None,
-    variance: Array | None = None,
+    variance: Array | Callable[[Array], Array] | None = None,
 ) -> TensorFit:
     """Fit independent bandpowers. `tensor` is for r = 1. Negative r and A are allowed.
 
     Give each bin's `variance`, or its `modes`: then the variance is 2 model^2 / modes at the best
     fit, with negative parameters counted as zero. Variances from the measured values themselves
-    would favour the bins that came out low.
+    would favour the bins that came out low. `variance` may also be a function of that model.
     """
     if (modes is None) == (variance is None):
         raise InputError("give either the modes or the variance of the bandpowers")
     templates = [tensor] if foreground is None else [tensor, foreground]
-    arrays = [a for a in (measured, known, *templates, variance, modes) if a is not None]
+    given = (measured, known, *templates, variance, modes)
+    arrays = [values for values in given if values is not None and not callable(values)]
     if len({np.shape(values) for values in arrays}) > 1 or np.ndim(measured) != 1:
         raise InputError("the bandpowers and the templates must have one value for each bin")
     if not np.isfinite(np.array(arrays, float)).all():
@@ -57,8 +60,9 @@ def fit_tensor(
         raise InputError(f"{len(templates)} parameters need at least as many bins")
     design, excess = np.array(templates, float).T, np.subtract(measured, known)
     if variance is None:
-        assert modes is not None
-        variance = _variance_at_best_fit(design, excess, np.asarray(known), np.asarray(modes))
+        variance = partial(_variance_from_modes, np.asarray(modes))
+    if callable(variance):
+        variance = _variance_at_best_fit(design, excess, np.asarray(known), variance)
     best, covariance = _least_squares(design, excess, variance)
     sigma, both = np.sqrt(np.diag(covariance)), foreground is not None
     return TensorFit(
@@ -83,12 +87,18 @@ def _least_squares(design: Array, values: Array, variance: Array) -> tuple[Array
     return solver @ (values / np.sqrt(variance)), solver @ solver.T
 
 
-def _variance_at_best_fit(design: Array, excess: Array, known: Array, modes: Array) -> Array:
+def _variance_from_modes(modes: Array, model: Array) -> Array:
+    return np.asarray(2 * model**2 / modes)
+
+
+def _variance_at_best_fit(
+    design: Array, excess: Array, known: Array, variance_of: Callable[[Array], Array]
+) -> Array:
     model = np.abs(known) + np.abs(excess)
     for _ in range(_MOST_ROUNDS):
-        best = _least_squares(design, excess, 2 * model**2 / modes)[0]
+        best = _least_squares(design, excess, variance_of(model))[0]
         fitted = known + design @ np.maximum(best, 0)
         if np.allclose(fitted, model, rtol=1e-9, atol=0):
-            return np.asarray(2 * fitted**2 / modes)
+            return variance_of(fitted)
         model = (model + fitted) / 2  # whole steps can swing for ever between two fits
     raise InputError("the fit does not settle: the model is far from the bandpowers")

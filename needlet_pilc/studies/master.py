@@ -9,6 +9,7 @@ With `purify`, the sky is needed only where the weight is not zero, and B is the
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from copy import copy
 from itertools import product
 
 import numpy as np
@@ -105,6 +106,12 @@ class Master:
         """Roughly, each bin's independent modes: an auto-spectrum's variance is 2 C^2 / modes."""
         return np.diff(self.edges**2) * self.sky_fraction
 
+    def modes_of(self, name: str) -> Array:
+        """The same for one spectrum. Pure B has fewer, for its terms amplify the weight's edge."""
+        per_multipole = (2 * np.arange(self.layout.lmax + 1) + 1) * self.efficiency(name)
+        modes = self._bin_means(per_multipole) * np.diff(self._all_edges) * self.sky_fraction
+        return np.asarray(modes[self._wanted])
+
     def of_maps(self, first: Array, second: Array | None = None) -> Bandpowers:
         """The spectra of RING maps of (T), (Q, U) or (T, Q, U), or those between two sets."""
         other = None if second is None else self.weighted_maps(second)
@@ -151,6 +158,15 @@ class Master:
             synthesize(filtered, layout, layout.lmax, 0, grid, scalars, bench)
             return self._analysed(name, Product(scalars, self.weight), 0, bench)
 
+    def of_one_sky(self, which: int) -> "Master":
+        """For the auto-spectra of the first or the second sky, where their transfers differ.
+
+        The coupling is still that of both, which is good enough for error bars.
+        """
+        one = copy(self)
+        one._transfers = [self._transfers[which]] * 2
+        return one
+
     def spectra(self, first: Source, second: Source | None = None) -> Bandpowers:
         """Bandpowers by name, such as "BB". "EB" is E of the first sky with B of the second."""
         pseudo = cross_spectra(first, second or first, self.layout).reshape(len(self._inverse), -1)
@@ -192,7 +208,17 @@ class Master:
         return np.where(np.arange(both.size) < 2, 0.0, both)
 
     def _row_weights(self, name: str) -> Array:
-        return _reciprocal(self._transfer(name))
+        return np.asarray(self.efficiency(name) * _reciprocal(self._transfer(name)))
+
+    def efficiency(self, name: str) -> Array:
+        """At each l, the variance for a white sky without purifying, over that with it."""
+        ell, curl = np.arange(self.layout.lmax + 1.0), curl_factor(self.layout.lmax)
+        if not self._derivatives:
+            return np.ones_like(ell)
+        inverse = _reciprocal(curl**2)
+        pure = np.array([ell**0, 4 * ell * (ell + 1) * inverse, inverse])
+        one, other = (pure if field == "B" else pure * np.c_[[1, 0, 0]] for field in name)
+        return np.asarray(self._fourth[0, 0] / np.einsum("il,ij,jl->l", one, self._fourth, other))
 
     def _bin_means(self, values: Array) -> Array:
         sums = np.add.reduceat(values, self._all_edges[:-1], axis=-1)
@@ -226,11 +252,16 @@ class Master:
     def _check_smooth(self, weight: Source, workspace: Workspace) -> None:
         """A sharp edge rings into the sky that is missing, and then E no longer cancels."""
 
-        def curvature(span: Span) -> Array:
-            squared = (self._derivatives[1].read(*span).astype(float) ** 2).sum(axis=0)
-            return np.array([squared[weight.read(*span)[0] == 0].sum(), squared.sum()])
+        def sums(span: Span) -> Array:
+            fields = (weight, *self._derivatives)
+            squares = np.array([(f.read(*span).astype(float) ** 2).sum(axis=0) for f in fields])
+            curvature = [squares[2, squares[0] == 0].sum(), squares[2].sum()]
+            return np.append(curvature, squares @ squares.T)
 
-        outside, total = np.sum([*workspace.map(curvature, workspace.spans(weight.length, 64))], 0)
+        outside, total, *fourth = np.sum(
+            [*workspace.map(sums, workspace.spans(weight.length, 128))], 0
+        )
+        self._fourth = np.reshape(fourth, (3, 3))
         if outside > _MOST_CURVATURE_OUTSIDE * total:
             raise InputError(
                 "the edge of the mask is too sharp to keep E out of B; apodize it over more degrees"
