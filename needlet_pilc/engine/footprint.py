@@ -17,6 +17,8 @@ from .scratch import Piece
 from .session import Session
 from .unpacking import NativeMap
 
+_FEW_MODES = 25  # on a small patch, about this many lie below the knee of `fit_filter`
+
 
 def grid_name(grid: Grid) -> str:
     return f"{grid[0]}{grid[1] or ''}"
@@ -37,6 +39,18 @@ class Footprint:
             return sky
         missing = Bits(self.flags[grid], sky.length) if grid in self.flags else None
         return Completed(sky, grid[0], missing, self.tapers.get(grid))
+
+    def fit_filter(self, whitening: Array | None, window: Array) -> Array | None:
+        """What the a_lm are multiplied by when the weights for `window` are fitted.
+
+        A patch holds few modes of its largest scales, where both the signal and the foregrounds
+        are strongest. Weights fitted to those would cancel the signal by chance, so they fade out.
+        """
+        knee = np.sqrt(_FEW_MODES * (1 / self.sky_fraction - 1))
+        if not window[: int(np.ceil(knee))].any():
+            return whitening
+        fade = np.minimum(np.arange(window.size) / knee, 1) ** 4
+        return np.asarray(fade if whitening is None else whitening * fade)
 
 
 def scan_for_missing(

@@ -54,7 +54,8 @@ def run_harmonic(skies: Skies, outputs: Mapping[str, Store]) -> Outcome:
         if saved:
             return [partial(cleaning, saved)]
         estimator = grouping.estimators[0]
-        fitted = [for_fitting(skies.inputs(name), factor, estimator) for name in fitted_sets(part)]
+        faded = skies.footprint.fit_filter(factor, np.ones(job.geometry.lmax + 1))
+        fitted = [for_fitting(skies.inputs(name), faded, estimator) for name in fitted_sets(part)]
         return [partial(cleaning, partial(_fit, fitted, skies.mask, grouping, skies.sky_fraction))]
 
     step = Step(f"bins-{part.stokes}", f"{bins} bins", skies.key, shapes)

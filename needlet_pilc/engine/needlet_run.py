@@ -107,7 +107,7 @@ def run_needlet(skies: Skies, outputs: Mapping[str, Store]) -> Outcome:
             grouping.active[j],
             {name: skies.inputs(name) for name in part.map_sets},
             [] if saved else fitted_sets(part),
-            factor,
+            skies.footprint.fit_filter(factor, grouping.bands[j].window),
             skies.usable,
             saved or grouping.estimators[j],
         )
