@@ -68,8 +68,14 @@ def test_all_spectra_are_unbiased_with_e_100_times_b(mask, purify):
         truth = bin_means(THEORY.get(name, THEORY.get(name[::-1])))
         np.testing.assert_allclose(expected[1:], truth[1:], rtol=0.02)
     scatter = np.std([one["BB"] for one in found], axis=0)
-    predicted = bin_means(SHAPE) * np.sqrt(2 / master.modes)
-    np.testing.assert_allclose(scatter[2:], predicted[2:], rtol=0.25)
+    predicted = bin_means(SHAPE) * np.sqrt(2 / master.modes_of("BB"))
+    np.testing.assert_allclose(scatter, predicted, rtol=0.25)
+
+
+def test_a_steep_spectrum_is_not_distorted_in_the_lowest_bins():
+    steep = (ELL >= 2) / np.maximum(ELL, 1) ** 2.5
+    expected = Master(NSIDE, EDGES, apodized(GALAXY)).expected({"EE": steep})["EE"]
+    np.testing.assert_allclose(expected, bin_means(steep), rtol=0.01)
 
 
 @pytest.mark.parametrize("purify", [False, True])

@@ -1,6 +1,7 @@
 """Equal-area pictures of the sky, with longitude rising to the left."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import ducc0
 import numpy as np
@@ -35,19 +36,12 @@ class View:
 
     def picture(self, values: Array, rows: int) -> tuple[Array, Array]:
         """A RING map as an image from the top down, and which of its points are on the sky."""
-        columns = rows if self.centre else 2 * rows
-        across, down = (1 - (2 * np.arange(n) + 1) / n for n in (columns, rows))
-        image, inside = (
-            np.full((rows, columns), np.nan, np.float32),
-            np.zeros((rows, columns), bool),
-        )
-        base = ducc0.healpix.Healpix_Base(_nside(values), "RING")
-        for span in spans(rows, 64):
-            left, up = np.meshgrid(across, down[slice(*span)])
-            inside[slice(*span)] = on = left**2 + up**2 < 1
-            vectors = (self._lambert if self.centre else _mollweide)(left[on], up[on])
-            image[slice(*span)][on] = values[base.vec2pix(vectors)]
-        return image, inside
+        pixels = _pixels_of(self, _nside(values), rows)
+        return np.where(pixels < 0, np.nan, values[pixels]).astype(np.float32), pixels >= 0
+
+    def directions(self, left: Array, up: Array) -> Array:
+        """The unit vectors of points within the unit circle."""
+        return self._lambert(left, up) if self.centre else _mollweide(left, up)
 
     def _lambert(self, left: Array, up: Array) -> Array:
         assert self.centre is not None
@@ -59,6 +53,20 @@ class View:
         )
         squared = (offsets**2).sum(axis=1, keepdims=True)
         return np.asarray(offsets * np.sqrt(1 - squared / 4) + (1 - squared / 2) * middle)
+
+
+@lru_cache(2)
+def _pixels_of(view: View, nside: int, rows: int) -> Array:
+    """The pixel at each point of the image, or -1 off the sky."""
+    columns = rows if view.centre else 2 * rows
+    across, down = (1 - (2 * np.arange(n) + 1) / n for n in (columns, rows))
+    pixels = np.full((rows, columns), -1, np.int32)
+    base = ducc0.healpix.Healpix_Base(nside, "RING")
+    for span in spans(rows, 64):
+        left, up = np.meshgrid(across, down[slice(*span)])
+        on = left**2 + up**2 < 1
+        pixels[slice(*span)][on] = base.vec2pix(view.directions(left[on], up[on]))
+    return pixels
 
 
 def _mollweide(left: Array, up: Array) -> Array:

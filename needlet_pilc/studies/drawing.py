@@ -62,9 +62,10 @@ def sky(
 ) -> None:
     """A RING map with its colour bar. Missing pixels are grey."""
     low, high = limits or symmetric_limits(values)
-    image, inside = view.picture(values, 400)
+    image, inside = view.picture(values, int(np.clip(values.size**0.5, 160, 480)))
     missing = np.where(inside & np.isnan(image), 0, np.nan).astype(np.float32)
-    ax.imshow(missing, cmap=ListedColormap([_MISSING]), interpolation="nearest")
+    if (missing == 0).any():
+        ax.imshow(missing, cmap=ListedColormap([_MISSING]), interpolation="nearest")
     shown = ax.imshow(image, cmap=_SIGNED if low == -high else _UNSIGNED, vmin=low, vmax=high)
     ax.set_axis_off()
     ax.set_title(literal(title), fontsize="medium")
@@ -96,7 +97,6 @@ def weights_in_plane(ax: Axes, overview: Overview, band: int | None) -> None:
             ax.plot(weight.real, weight.imag, linestyle="", **look, **own)
     height = 1.3 * (np.abs(weights.imag).max() or 0.1)
     ax.set(xlabel="Re $w$", ylabel="Im $w$", ylim=(-height, height))
-    ax.ticklabel_format(axis="y", scilimits=(-3, 3))
 
 
 def weights_by_multipole(
@@ -173,6 +173,7 @@ def spectrum(ax: Axes, spectra: Spectra, name: str) -> None:
             ax.plot(ell, binned, color=COLOURS[1], label="lensed CMB, $r = 0$")
     if logarithmic:
         ax.set_yscale("log")
+        ax.set_ylim(bottom=max(ax.get_ylim()[0], 0.03 * (scale * values)[values > 0].min()))
     else:
         ax.axhline(0, color="0.8", linewidth=0.8, zorder=0)
     quantity = rf"$\ell(\ell+1)\,C_\ell^{{{name}}}/2\pi$"

@@ -10,7 +10,7 @@ With `purify`, the sky is needed only where the weight is not zero, and B is the
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import copy
-from itertools import product
+from itertools import pairwise, product
 
 import numpy as np
 
@@ -26,6 +26,8 @@ from ..sphere.transforms import analyse, synthesize
 Bandpowers = dict[str, Array]
 
 _WORST_CONDITION = 1e4
+#: Below this l, spectra change so fast that bins are solved for in parts.
+SUBDIVIDED_BELOW = 48
 _MOST_CURVATURE_OUTSIDE = 0.005
 
 
@@ -93,6 +95,7 @@ class Master:
         self.sky_fraction = 1.0
         with _or_plain(workspace) as bench:
             spectrum = self._survey_weight(weight_lmax or 3 * nside - 1, bench)
+            self._fine_edges = _subdivided(self._all_edges, spectrum)
             self._coupled = self._couple(spectrum, bench)
         self._inverse = {name: self._inverted(name) for name in self._names()}
 
@@ -109,7 +112,7 @@ class Master:
     def modes_of(self, name: str) -> Array:
         """The same for one spectrum. Pure B has fewer, for its terms amplify the weight's edge."""
         per_multipole = (2 * np.arange(self.layout.lmax + 1) + 1) * self.efficiency(name)
-        modes = self._bin_means(per_multipole) * np.diff(self._all_edges) * self.sky_fraction
+        modes = np.add.reduceat(per_multipole, self._all_edges[:-1]) * self.sky_fraction
         return np.asarray(modes[self._wanted])
 
     def of_maps(self, first: Array, second: Array | None = None) -> Bandpowers:
@@ -221,8 +224,14 @@ class Master:
         return np.asarray(self._fourth[0, 0] / np.einsum("il,ij,jl->l", one, self._fourth, other))
 
     def _bin_means(self, values: Array) -> Array:
-        sums = np.add.reduceat(values, self._all_edges[:-1], axis=-1)
-        return np.asarray(sums / np.diff(self._all_edges))
+        sums = np.add.reduceat(values, self._fine_edges[:-1], axis=-1)
+        return np.asarray(sums / np.diff(self._fine_edges))
+
+    def _merged(self, fine: Array) -> Array:
+        """From the subdivided bins to whole ones, along the first axis."""
+        starts = np.searchsorted(self._fine_edges, self._all_edges[:-1])
+        sums = np.add.reduceat(fine.T * np.diff(self._fine_edges), starts, axis=-1)
+        return np.asarray(sums / np.diff(self._all_edges)).T
 
     def _survey_weight(self, weight_lmax: int, workspace: Workspace) -> Array | None:
         """Find the sky fraction and the derivatives, and return the weight's spectrum."""
@@ -269,7 +278,7 @@ class Master:
 
     def _couple(self, spectrum: Array | None, workspace: Workspace) -> dict[str, Array]:
         """For each spectrum, the matrix from the true C_l to the binned pseudo-spectrum."""
-        size, edges = self.layout.lmax + 1, self._all_edges
+        size, edges = self.layout.lmax + 1, self._fine_edges
         if spectrum is None:
             within = np.searchsorted(edges, np.arange(size), "right") == np.c_[1 : edges.size]
             return dict.fromkeys(self._names(), within / np.diff(edges)[:, None])
@@ -291,23 +300,23 @@ class Master:
         return coupled
 
     def _between_bins(self, name: str) -> Array:
-        return np.asarray(np.add.reduceat(self._coupled[name], self._all_edges[:-1], axis=1))
+        return np.asarray(np.add.reduceat(self._coupled[name], self._fine_edges[:-1], axis=1))
 
     def _inverted(self, name: str) -> Array:
+        """From binned pseudo-spectra to bandpowers, both in the subdivided bins."""
         matrix = self._between_bins(name)
-        # The eigenvalues are unchanged by the bins' scales, which a beam spreads widely.
-        sizes = np.abs(np.linalg.eigvals(matrix / np.diag(matrix)[:, None]))
-        if not sizes.max() < _WORST_CONDITION * sizes.min():
-            raise InputError(
-                "the bins are too narrow to be told apart on so little sky; widen them"
-            )
-        return np.asarray(np.linalg.inv(matrix))
+        if not self._derivatives or "B" not in name:
+            return _inverse(matrix)
+        # Pure B at the lowest l is so noisy that a bin of its own would spoil its neighbours.
+        merge = self._merged(np.eye(len(matrix)))
+        spread = (merge > 0).T
+        return np.asarray(spread @ _inverse(merge @ matrix @ spread) @ merge)
 
     def _decoupled(self, binned: Bandpowers) -> Bandpowers:
         found = {name: self._inverse[name] @ values for name, values in binned.items()}
         if "BB to EE" in self._coupled:
             found["EE"] -= self._inverse["EE"] @ (self._between_bins("BB to EE") @ found["BB"])
-        return {name: values[self._wanted] for name, values in found.items()}
+        return {name: self._merged(values)[self._wanted] for name, values in found.items()}
 
     def _analysed(self, name: str, sky: Source, spin: int, workspace: Workspace) -> Source:
         layout, grid = self.layout, healpix_grid(self.nside)
@@ -372,3 +381,24 @@ def _with_guard_bins(edges: Array, lmax: int) -> tuple[Array, slice]:
     above = bin_edges(lmax, edges[-1] - edges[-2], edges[-1])[1:] if edges[-1] <= lmax else none
     everything = np.concatenate([below, edges, above]).astype(np.int64)
     return everything, slice(below.size, below.size + edges.size - 1)
+
+
+def _inverse(matrix: Array) -> Array:
+    # The eigenvalues are unchanged by the bins' scales, which a beam spreads widely.
+    sizes = np.abs(np.linalg.eigvals(matrix / np.diag(matrix)[:, None]))
+    if not sizes.max() < _WORST_CONDITION * sizes.min():
+        raise InputError("the bins are too narrow to be told apart on so little sky; widen them")
+    return np.asarray(np.linalg.inv(matrix))
+
+
+def _subdivided(edges: Array, weight_spectrum: Array | None) -> Array:
+    """With the low bins cut as finely as the largest separations on the weighted sky resolve."""
+    if weight_spectrum is None:
+        return edges
+    angles = np.geomspace(np.pi / SUBDIVIDED_BELOW, np.pi, 100)
+    series = weight_spectrum * (2 * np.arange(weight_spectrum.size) + 1)
+    rare = np.polynomial.legendre.legval(np.cos(angles), series) < 0.2 * series.sum()
+    width = int(np.ceil(np.pi / angles[rare.argmax()])) if rare.any() else 1
+    low = [bin_edges(b - 1, width, a) for a, b in pairwise(edges) if a < SUBDIVIDED_BELOW]
+    parts = [cuts[cuts <= SUBDIVIDED_BELOW] for cuts in low]
+    return np.unique(np.concatenate([edges, *parts]))

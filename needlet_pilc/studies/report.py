@@ -240,7 +240,9 @@ class _ResultPage:
         caption = f"The weights in the complex plane, averaged over {over}."
         if len(overview.set_names) > 1:
             caption += " Filled markers are for {}, open ones for {}.".format(*overview.set_names)
-        self._add(figure, caption + " This method's are real." * (not overview.method.is_complex))
+        self._add(
+            figure, caption + " This method has real weights." * (not overview.method.is_complex)
+        )
         if self.domain == "pixel":
             self._weight_table(overview)
         else:
@@ -281,7 +283,7 @@ class _ResultPage:
             drawing.weight_map(ax, overview, weights, channels[column], *rows[row])
         place = "The regions" if band is None else self._group_name(overview, band)
         figure.suptitle(place, x=0.01, ha="left", fontweight="bold")
-        caption = f"{place}: the {len(channels)} channels of the largest weight."
+        caption = f"The {len(channels)} channels of the largest weight."
         angle = " The angle is the turn of the polarization: w = ±|w| exp(2i angle)."
         self._add(figure, caption + angle * overview.method.is_complex)
 
@@ -325,7 +327,8 @@ class _ResultPage:
             if len(signs) > 1:
                 caption = "C+ = ⟨QQ + UU⟩ and C- = ⟨QU - UQ⟩ between the inputs"
             whitened = ", after whitening" * self.result.run["whiten"]
-            self._add(figure, f"{caption}{whitened}. Grey inputs take no part.")
+            idle = not self.sky.file.array(f"recipe/{overview.field}/active").all()
+            self._add(figure, f"{caption}{whitened}." + " Grey inputs take no part." * idle)
 
     def _stages(self) -> None:
         self.page.section("Time and memory")
@@ -356,6 +359,7 @@ def _grid(count: int, columns: int, row_height: float) -> tuple[Figure, list[Axe
     columns = min(count, columns)
     rows = -(-count // columns)
     figure = new_figure(10 if count > 1 else 7, rows * row_height)
+    figure.set_layout_engine("constrained", h_pad=0.09)
     return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
 
 

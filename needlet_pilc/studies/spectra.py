@@ -18,7 +18,7 @@ from ..engine.values import Count, Multipoles, NotNegative
 from ..sphere.coupling import coupling_bytes
 from ..sphere.frames import frames_differ
 from .bandpowers import Spectra
-from .master import Master, analysis_limit, bin_edges
+from .master import SUBDIVIDED_BELOW, Master, analysis_limit, bin_edges
 from .result_sky import (
     Coverage,
     ResultOrPath,
@@ -127,7 +127,7 @@ class Request:
         """The bytes of the coupling matrix, and of its binned forms."""
         top = analysis_limit(self.lmax, self.band_limit)
         edges = self._edges(1.0)
-        bins = edges.size + edges[0] // (edges[1] - edges[0])
+        bins = SUBDIVIDED_BELOW + edges.size + edges[0] // (edges[1] - edges[0])
         bins += (top - self.lmax) // (edges[-1] - edges[-2])
         return int(coupling_bytes(top) + 8 * bins * (top + bins) * (len(self.fields) ** 2 + 1))
 
