@@ -4,12 +4,12 @@ import multiprocessing
 import os
 import signal
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from ..core.errors import PilcError
 from .resources import allowed_cores, available_threads
@@ -89,7 +89,7 @@ def _follow_parent() -> None:
 
 
 def results(
-    executor: Executor, tasks: dict[Key, Callable[[], Value]]
+    executor: Executor, tasks: Mapping[Key, Callable[[], Value]]
 ) -> Iterator[tuple[Key, Value]]:
     """Each task's result as soon as it is there."""
     waiting: dict[Future[Value], Key] = {}
@@ -138,4 +138,8 @@ def mpi_team() -> Iterator[Team | None]:
     nodes = world.allgather((len(ranks), sum(rank > 0 for rank in ranks), cores))
     processes, workers, threads = zip(*nodes, strict=True)
     with MPICommExecutor(world) as executor:
-        yield executor and Team(executor, max(processes), max(workers), min(threads))
+        if executor is not None:
+            yield Team(cast("Executor", executor), max(processes), max(workers), min(threads))
+            return
+    # Not inside the block, which on a serving rank swallows every exception, an exit included.
+    yield None
