@@ -99,6 +99,11 @@ def open_channel(name: str, spec: Channel, wanted: Sequence[str], opener: MapOpe
             if abs((level := channel.beam_table[0, 2]) - 1) > 0.02:
                 findings.warn(f"{prefix}the beam is {level:.3f} at l = 2, which acts as a gain")
     stated = spec_overrides(spec)
+    if spec.columns and not spec.columns.keys() & set("".join(wanted)):
+        findings.problem(
+            f"{prefix}`columns` names only {' and '.join(spec.columns)}, "
+            f"and the method needs {' and '.join(wanted[0])}"
+        )
     for stokes in wanted:
         maps = {}
         for role, where in locations(spec).items():

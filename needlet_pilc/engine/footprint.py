@@ -17,7 +17,7 @@ from .scratch import Piece
 from .session import Session
 from .unpacking import NativeMap
 
-_FEW_MODES = 25  # on a small patch, about this many lie below the knee of `fit_filter`
+_FEW_MODES = 16  # on a small patch, about this many lie below the knee of `fit_filter`
 
 
 def grid_name(grid: Grid) -> str:
@@ -49,7 +49,7 @@ class Footprint:
         knee = np.sqrt(_FEW_MODES * (1 / self.sky_fraction - 1))
         if not window[: int(np.ceil(knee))].any():
             return whitening
-        fade = np.minimum(np.arange(window.size) / knee, 1) ** 4
+        fade = np.minimum(np.arange(window.size) / knee, 1) ** 5
         return np.asarray(fade if whitening is None else whitening * fade)
 
 

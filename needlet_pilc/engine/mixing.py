@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -204,4 +205,7 @@ def usable_templates(run: Run, channels: Sequence[OpenChannel]) -> list[Template
 def _widest(log_beams: Sequence[Array]) -> Array:
     """The beam that passes the least, over the multipoles at which all are known."""
     known = np.isfinite(log_beams).all(axis=(0, 1))
-    return min(log_beams, key=lambda beam: float(np.exp(beam[:, known]).sum()))
+    passed = np.array([np.exp(beam[:, known]).sum() for beam in log_beams])
+    # Of tables of one beam, the longest lets the result reach furthest.
+    alike = compress(log_beams, passed <= passed.min() * (1 + 1e-6))
+    return max(alike, key=lambda beam: int(np.isfinite(beam).sum()))

@@ -65,8 +65,10 @@ def npy_table(path: Path) -> MapTable:
         except (ValueError, SyntaxError, TypeError, TokenError) as error:
             raise InputError(f"{path}: the header is damaged ({error})") from None
         offset = file.tell()
-    if path.stat().st_size < offset + prod(shape) * dtype.itemsize:
-        raise InputError(f"{path}: the file is truncated")
+    size, promised = path.stat().st_size, offset + prod(shape) * dtype.itemsize
+    if size != promised:
+        cause = "truncated" if size < promised else "damaged"
+        raise InputError(f"{path}: the file is {cause}: it has {size} bytes, and not {promised}")
     header, transposed = _header(str(path), "", shape, dtype)
     rows, pixels = len(header.columns), max(shape)
     if transposed != fortran:
