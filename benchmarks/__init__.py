@@ -1,1 +1,1 @@
-"""Benchmarks."""
+"""Speed and memory of whole runs, as ratios to floors that are measured beside them."""

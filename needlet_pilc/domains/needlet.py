@@ -48,6 +48,8 @@ def sigma_for_bias(window: Array, estimator: Estimator, bias: float) -> float:
     """The width of the window on the sky at which the share `bias` of the signal is lost."""
     if estimator.freedom == 0:
         return np.pi
+    if estimator.unfolded:  # whitened B then bears more than its half of the loss
+        bias *= 0.75
     sigma = np.sqrt(2 * estimator.freedom / (bias * band_modes(window, estimator)))
     two_rings = 2 * np.pi / (highest_multipole(window) + 1)
     return float(np.clip(sigma, min(CELLS_PER_SIGMA * two_rings, np.pi), np.pi))

@@ -10,6 +10,8 @@ from ..ilc.solver import Estimator, variance
 from .harmonic import bin_modes
 
 _MODES_PER_MAP = 20
+# On the largest scales, foregrounds inflate the first pass's B, and so mute the better guide.
+_LARGE_SCALE_LMAX, _LARGE_SCALE_B = 64, 2.0
 
 
 def narrow_edges(lmax: int, lmin: int) -> Array:
@@ -45,3 +47,10 @@ def whitening_filter(
     return np.exp([-0.5 * np.interp(ell, centres, np.log(of_l)) for of_l in spectra.T]) * (
         ell >= lmin
     )
+
+
+def band_whitening(factor: Array | None, lmax: int) -> Array | None:
+    """The filter for a needlet band that ends at `lmax`."""
+    if factor is None or len(factor) == 1 or lmax > _LARGE_SCALE_LMAX:
+        return factor
+    return factor * np.array([[1], [_LARGE_SCALE_B]])

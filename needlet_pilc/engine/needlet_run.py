@@ -10,6 +10,7 @@ from ..core.streams import Array, Records, Source, Store
 from ..core.workspace import Workspace
 from ..domains.local import LocalMoments
 from ..domains.needlet import Band, apply_band, band_maps, band_weight, fit_band
+from ..domains.whitening import band_whitening
 from ..ilc.methods import Method
 from ..ilc.solver import Estimator
 from ..io.hdf5 import Shape
@@ -100,14 +101,14 @@ def run_needlet(skies: Skies, outputs: Mapping[str, Store]) -> Outcome:
         )
 
     def work(j: int) -> Work:
-        saved = SavedWeights.of(job, part, f"band_{j}")
+        band, saved = grouping.bands[j], SavedWeights.of(job, part, f"band_{j}")
         return _BandWork(
-            grouping.bands[j],
+            band,
             part.method,
             grouping.active[j],
             {name: skies.inputs(name) for name in part.map_sets},
             [] if saved else fitted_sets(part),
-            skies.footprint.fit_filter(factor, grouping.bands[j].window),
+            skies.footprint.fit_filter(band_whitening(factor, band.lmax), band.window),
             skies.usable,
             saved or grouping.estimators[j],
         )

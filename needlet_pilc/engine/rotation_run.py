@@ -20,7 +20,8 @@ from .skies import Skies
 # Two constraints, synchrotron and dust take four weights.
 _FEWEST_FREQUENCIES = 4
 _LOWEST_LMAX = 16
-_BAND_EDGES = (64, 128, 256, 512, 1024)
+# Higher multipoles are mostly noise, whose variance depends on R45 a little and so biases it.
+_HIGHEST_LMAX = 64
 
 
 def estimate_rotation(run: Description, *, progress: bool | Progress = False) -> Rotation:
@@ -32,6 +33,8 @@ def estimate_rotation(run: Description, *, progress: bool | Progress = False) ->
     given, path = load_run(run)
     plain = {"method": ["pilc"], "domain": "harmonic", "harmonic": Harmonic(whiten=True)}
     job = prepare(given.model_copy(update=plain | {"deproject": [[]], "target": Target()}), path)
+    if job.geometry.lmax > _HIGHEST_LMAX:
+        job = prepare(job.run.model_copy(update={"lmax": _HIGHEST_LMAX}), path)
     (part,), reach = job.parts, int(job.parts[0].mixing.reach.min())
     ghz = np.array([c.passband.nominal for c in part.channels if c.passband])
     if ghz.size < len(part.channels) or np.unique(ghz).size < _FEWEST_FREQUENCIES:
@@ -56,7 +59,7 @@ def estimate_rotation(run: Description, *, progress: bool | Progress = False) ->
             )
             bins = edges[1:] <= reach + 1
             forms = whitened_forms(moments[bins], factor[:, edges[:-1][bins]])
-            rotation = fit_rotation(forms, np.digitize(edges[:-1][bins], _BAND_EDGES), ghz)
+            rotation = fit_rotation(forms, ghz)
             advance("done")
         if abs(rotation.r45) > SEARCH_LIMIT - 0.5:
             session.warn(f"the best R45 lies at the end of the search, {SEARCH_LIMIT:g} degrees")

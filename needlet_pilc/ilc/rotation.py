@@ -9,7 +9,6 @@ from .methods import gram_matrix
 from .solver import solve, variance
 
 SEARCH_LIMIT = 30.0  # degrees
-_MOST_JACKKNIFE_GROUPS = 48
 
 
 @dataclass(frozen=True)
@@ -35,31 +34,29 @@ def whitened_forms(moments: Array, whitening: Array) -> Array:
     )
 
 
-def least_variance(forms: Array, ghz: Array, r45: float) -> float:
-    """Summed over bands, among weights that are exp(-2i phi) times real numbers and add to one."""
+def least_variance(form: Array, ghz: Array, r45: float) -> float:
+    """Among weights that are exp(-2i phi) times real numbers and add to one."""
     per_radian = 2 * (45 / ghz) ** 2
     twice = per_radian * np.radians(r45)
     to_weights = np.vstack([np.diag(np.cos(twice)), np.diag(-np.sin(twice))])
-    real = to_weights.T @ forms @ to_weights
+    real = to_weights.T @ form @ to_weights
     # The imaginary part of the sum is divided by R45, so that it still binds at zero.
     responses = np.array([np.cos(twice), per_radian * np.sinc(twice / np.pi)])
-    return float(variance(real, solve(real, responses, np.array([1.0, 0.0]))).sum())
+    return float(variance(real, solve(real, responses, np.array([1.0, 0.0]))))
 
 
-def fit_rotation(forms: Array, bands: Array, ghz: Array) -> Rotation:
-    """Bins with the same entry in `bands` share weights. The error is a jackknife over bins."""
+def fit_rotation(forms: Array, ghz: Array) -> Rotation:
+    """From the forms of single multipoles. The error is that of leaving out one at a time."""
     from scipy.optimize import minimize_scalar
 
     trials = np.linspace(-SEARCH_LIMIT, SEARCH_LIMIT, 61)
 
-    def search(kept: Array) -> tuple[float, Array]:
-        summed = np.array([forms[kept & (bands == band)].sum(axis=0) for band in np.unique(bands)])
-        curve = np.array([least_variance(summed, ghz, trial) for trial in trials])
+    def search(form: Array) -> tuple[float, Array]:
+        curve = np.array([least_variance(form, ghz, trial) for trial in trials])
         around = trials[np.clip(curve.argmin() + np.array([-1, 1]), 0, trials.size - 1)]
-        found = minimize_scalar(lambda r45: least_variance(summed, ghz, r45), bounds=around)
+        found = minimize_scalar(lambda r45: least_variance(form, ghz, r45), bounds=around)
         return float(found.x), curve
 
-    groups = np.arange(len(forms)) % _MOST_JACKKNIFE_GROUPS
-    best, curve = search(groups >= 0)
-    others = [search(groups != group)[0] for group in np.unique(groups)]
+    best, curve = search(forms.sum(axis=0))
+    others = [search(np.delete(forms, i, axis=0).sum(axis=0))[0] for i in range(len(forms))]
     return Rotation(best, float(np.sqrt((len(others) - 1) * np.var(others))), trials, curve)

@@ -14,8 +14,9 @@ _RIDGE = 1e-12
 _TEMPLATE_FLOOR = 1e-10
 # The least share of a mode's variance that subtracting the noise may leave.
 _NOISE_FLOOR = 0.05
-# How many times the variance that calibration errors add is charged: see docs/accuracy.md.
-_CALIBRATION_PENALTY = 10.0
+# Charging k times the variance that errors of rms s add leaves a loss of about N / k, and adds
+# foregrounds in proportion to k s^2. The sum is least at k^3 = N^2 / s^2 times about this.
+_CALIBRATION_BALANCE = 10.0
 
 
 def solve(covariances: Array, responses: Array, targets: Array) -> Array:
@@ -80,13 +81,20 @@ class Estimator:
         if noise_moments is not None:
             noise = self.noise_share * self.method.covariance(noise_moments)
             covariance = _less_noise(covariance, noise)
-        weights = solve(covariance, self.responses, self.targets)
-        if self.calibration.any():
-            # Unguarded weights cancel signal and so understate its power: estimate it anew.
-            errors = np.diag(_CALIBRATION_PENALTY * self.calibration**2)
-            for _ in range(3):
-                power = variance(covariance, weights)[..., None, None]
-                weights = solve(covariance + power * errors, self.responses, self.targets)
+        if not self.calibration.any():
+            return solve(covariance, self.responses, self.targets)
+        # Unguarded weights cancel the signal and so hide its power. It is approached from above,
+        # starting with the quietest map's.
+        kept = np.abs(self.responses[0]) ** 2
+        power = (diagonal.real[..., kept > 0] / kept[kept > 0]).min(axis=-1)
+        relative = (self.calibration**2).sum() / kept.sum()
+        errors = np.diag(
+            np.cbrt(_CALIBRATION_BALANCE * self.maps**2 / relative) * self.calibration**2
+        )
+        for _ in range(3):
+            guarded = covariance + power[..., None, None] * errors
+            weights = solve(guarded, self.responses, self.targets)
+            power = variance(covariance, weights)
         return weights
 
     def fitted(self, maps: Array) -> Array:

@@ -1,0 +1,73 @@
+"""Input files for the benchmarks, made once and kept."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+
+import ducc0
+import healpy as hp
+import numpy as np
+
+from needlet_pilc.core.streams import InMemory
+from needlet_pilc.io.map_writers import MapLabels, write_fits_maps
+
+
+@dataclass(frozen=True)
+class Sky:
+    """FITS files of Q and U, with each one's frequency and beam."""
+
+    nside: int
+    channels: list[dict[str, object]]
+
+    @property
+    def files(self) -> list[Path]:
+        return [Path(str(channel["file"])) for channel in self.channels]
+
+
+def make_sky(folder: Path, nside: int, count: int) -> Sky:
+    """CMB, dust, synchrotron and noise. What the maps hold does not change the time they take."""
+    folder = folder.resolve() / f"nside{nside}-{count}"
+    frequencies = np.geomspace(45, 600, count).round(1).tolist()
+    channels = [
+        {
+            "file": str(folder / f"ch{k:02d}.fits"),
+            "frequency": ghz,
+            "fwhm": round(2000 / ghz**0.5 / nside * 18, 2),
+        }
+        for k, ghz in enumerate(frequencies)
+    ]
+    sky = Sky(nside, channels)
+    if not (folder / "complete").exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        rng = np.random.default_rng(1)
+        cmb, dust, synchrotron = (_field(rng, nside, slope) for slope in (-1, -2.4, -2.8))
+        for path, ghz in zip(sky.files, frequencies, strict=True):
+            values = rng.standard_normal(cmb.shape, np.float32)
+            values += cmb
+            values += np.float32((ghz / 100) ** 3.5) * dust
+            values += np.float32((ghz / 80) ** -3) * synchrotron
+            write_fits_maps(
+                path, {"MAP": (InMemory(values), MapLabels("QU", nside, "uK_CMB", "G"))}
+            )
+        (folder / "complete").touch()
+    return sky
+
+
+def _field(rng: np.random.Generator, nside: int, slope: float) -> np.ndarray:
+    lmax = min(2 * nside, 1024)
+    ell = hp.Alm.getlm(lmax)[0]
+    alm = rng.standard_normal((2, 2 * ell.size), np.float32).view(np.complex64)
+    alm *= ((ell > 1) * (ell + 1.0) ** (slope / 2) * 0.05 * 20 ** (-slope / 2 - 0.5)).astype(
+        np.float32
+    )
+    rings = ducc0.healpix.Healpix_Base(nside, "RING").sht_info()
+    return ducc0.sht.synthesis(alm=alm, lmax=lmax, spin=2, nthreads=0, **rings)
+
+
+def write_run(path: Path, sky: Sky, *, beams: bool = True, **keys: object) -> Path:
+    lines = [f"{key.replace('__', '.')} = {json.dumps(value)}" for key, value in keys.items()]
+    for channel in sky.channels:
+        given = {key: value for key, value in channel.items() if beams or key != "fwhm"}
+        lines += ["[[channel]]", *(f"{key} = {json.dumps(value)}" for key, value in given.items())]
+    path.write_text("\n".join(lines) + "\n")
+    return path

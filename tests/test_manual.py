@@ -1,0 +1,156 @@
+"""The README, the manual and the examples do what they say, at a small size."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import healpy as hp
+import jsonschema
+import numpy as np
+import pytest
+from astropy.io import fits
+from astropy.table import Table
+from skies import dust_scaling, make_sky, relative_error, rj_to_cmb, to_maps
+
+import needlet_pilc
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("io/*.md")]
+SCHEMA = json.loads((ROOT / "io/run.schema.json").read_text())
+
+
+def blocks(page):
+    return re.findall(r"^```(\w+)\n(.*?)^```", (ROOT / page).read_text(), re.DOTALL | re.MULTILINE)
+
+
+def succeeds(words, folder):
+    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+    done = subprocess.run(
+        words, cwd=folder, env=environment, capture_output=True, text=True, check=False
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_the_readme_runs_from_top_to_bottom(tmp_path):
+    for language, text in blocks("README.md"):
+        if language == "toml":
+            jsonschema.validate(tomllib.loads(text), SCHEMA)
+            (tmp_path / "run.toml").write_text(text)
+        elif language == "python":
+            succeeds([sys.executable, "-c", text], tmp_path)
+        elif not text.startswith("make"):  # CI runs those itself
+            succeeds(["sh", "-ec", text], tmp_path)
+    assert {"cmb.h5", "cmb.fits", "cmb.html"} <= {path.name for path in tmp_path.iterdir()}
+
+
+def test_the_snippets_of_the_manual_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    base = tomllib.loads(needlet_pilc.simulate(output="sky", nside=32).read_text())
+    exec(blocks("docs/python.md")[0][1], {})
+    monkeypatch.chdir("sky")
+    hp.write_map("labels.fits", np.arange(12))
+    snippets = [
+        text
+        for page in ("methods", "accuracy")
+        for kind, text in blocks(f"docs/{page}.md")
+        if kind == "toml"
+    ]
+    assert len(snippets) > 4
+    for text in snippets:
+        run = base | tomllib.loads(text)
+        jsonschema.validate(run, SCHEMA)
+        assert np.isfinite(needlet_pilc.clean(run).map).all()
+
+
+def test_the_schema_and_its_page_are_up_to_date_and_the_schema_refuses_what_we_do():
+    succeeds([sys.executable, ROOT / "scripts/write_reference.py", "--check"], ROOT)
+    validator = jsonschema.Draft202012Validator(SCHEMA)
+    run = {"output": "cmb.h5", "channel": [{"file": "a.fits"}]}
+    assert validator.is_valid(run)
+    assert not any(
+        validator.is_valid(run | bad) for bad in ({"fwhm": -1}, {"lmax": 1}, {"other": 1})
+    )
+
+
+def test_links_lead_somewhere_and_the_citation_has_the_version():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+    assert f"\nversion: {needlet_pilc.__version__}\n" in (ROOT / "CITATION.cff").read_text()
+
+
+def test_the_arrays_example(tmp_path):
+    printed = succeeds([sys.executable, ROOT / "examples/arrays.py"], tmp_path)
+    channel, cleaned, noise = map(float, re.findall(r"([\d.]+) uK", printed))
+    assert 0.5 * cleaned < noise < 1.1 * cleaned < 0.5 * channel
+
+
+def test_the_ground_patch_example(tmp_path):
+    printed = succeeds([sys.executable, ROOT / "examples/ground_patch.py", "64"], tmp_path)
+    assert 6 < float(printed.split("%")[0]) < 10
+    assert (tmp_path / "patch/cmb.html").exists()
+
+
+def test_the_large_run_example(tmp_path):
+    assert "budget: 1000MB" in succeeds(["sh", ROOT / "examples/large_run.sh", "16"], tmp_path)
+    assert needlet_pilc.Result(tmp_path / "large/cleaned.h5").nside == 16
+
+
+def write_like_planck(path, columns, unit):
+    table = fits.table_to_hdu(
+        Table({name: hp.reorder(v, r2n=True).astype("f4") for name, v in columns.items()})
+    )
+    table.header.update(
+        {f"TUNIT{n + 1}": unit for n, name in enumerate(columns) if "STOKES" in name}
+    )
+    table.header.update(PIXTYPE="HEALPIX", ORDERING="NESTED", COORDSYS="GALACTIC", POLCCONV="COSMO")
+    table.header.update(NSIDE=hp.npix2nside(len(table.data)), BAD_DATA=-1.6375e30)
+    table.writeto(path)
+
+
+def test_the_planck_example_on_small_files_in_its_layout(tmp_path):
+    text, sky, rng = (
+        (ROOT / "examples/planck_pr3.toml").read_text(),
+        make_sky(),
+        np.random.default_rng(0),
+    )
+    (tmp_path / "run.toml").write_text("pixel_window = false\n" + text)
+    run, dust_alm = tomllib.loads(text), hp.map2alm(sky.dust / 10, lmax=64)
+    for channel in run["channel"]:
+        ghz, nside = channel["frequency"], 32 if channel["file"].startswith("LFI") else 64
+        kelvin = 1e-6 * to_maps(sky.cmb_alm + dust_alm * dust_scaling(ghz), nside, channel["fwhm"])
+        kelvin += 2e-8 * rng.standard_normal(kelvin.shape)
+        if ghz > 500:
+            megajansky = (
+                kelvin[0] / rj_to_cmb(ghz) * 2 * 1.380649e-23 * (ghz / 0.299792458) ** 2 * 1e20
+            )
+            write_like_planck(
+                tmp_path / channel["file"],
+                {"I_STOKES": megajansky, "HITS": 0 * megajansky},
+                "MJy/sr",
+            )
+        else:
+            names = ["I_STOKES", "Q_STOKES", "U_STOKES", "HITS", "II_COV", "IQ_COV", "QQ_COV"]
+            columns = dict(zip(names, [*kelvin, *np.ones((4, kelvin.shape[1]))], strict=True))
+            write_like_planck(tmp_path / channel["file"], columns, "Kcmb")
+    height = np.abs(hp.pix2vec(64, np.arange(12 * 64**2))[2])
+    write_like_planck(
+        tmp_path / run["mask"]["file"], {"GAL020": height > 0.8, "GAL097": height > 0.03}, ""
+    )
+    result = needlet_pilc.clean(tmp_path / "run.toml")
+    expected = to_maps(sky.cmb_alm, 64, run["fwhm"])
+    assert (len(result.channels("T")), len(result.channels("QU"))) == (9, 7)
+    assert relative_error(result.map[0], expected[0]) < 0.1
+    assert relative_error(result.map[1:], expected[1:]) < 0.1
+
+
+@pytest.mark.parametrize(
+    "name", [path.name for path in (ROOT / "examples").iterdir() if path.is_file()]
+)
+def test_every_example_is_run_by_a_test(name):
+    assert any(name in path.read_text() for path in (ROOT / "tests").glob("test_*.py"))

@@ -1,0 +1,87 @@
+"""The memory promise, on maps several times the room that the budget leaves."""
+
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from skies import FREQUENCIES, write_run
+
+from needlet_pilc.core.streams import InMemory
+from needlet_pilc.io.map_writers import MapLabels, write_fits_maps
+
+NSIDE = 1024  # 100 MB a channel
+ROOM = 30e6  # beyond the least that the run can do with
+
+# A process inherits the peak size of the one that starts it, so a small one stands between.
+PEAK = """
+import os, subprocess, sys
+_, status, usage = os.wait4(subprocess.Popen(sys.argv[1:], stdout=subprocess.DEVNULL).pid, 0)
+print(usage.ru_maxrss * 1024)
+sys.exit(os.waitstatus_to_exitcode(status))
+"""
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads Linux's peak resident size")
+
+
+def peak_of(*arguments):
+    words = [sys.executable, "-S", "-c", PEAK, sys.executable, "-m", "needlet_pilc", *arguments]
+    done = subprocess.run(words, capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stderr
+    return int(done.stdout)
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """Four complete RING channels, and a NESTED one with holes and a missing cap."""
+    folder, rng = tmp_path_factory.mktemp("large"), np.random.default_rng(0)
+    for k in range(5):
+        values = rng.standard_normal((2, 12 * NSIDE**2), np.float32)
+        if k == 4:
+            values[:, : NSIDE**2] = values[:, ::1001] = np.nan
+        labels = MapLabels("QU", NSIDE, "uK_CMB", "G", "NESTED" if k == 4 else "RING")
+        write_fits_maps(folder / f"c{k}.fits", {"MAP": (InMemory(values), labels)})
+    np.save(folder / "mask.npy", np.arange(12 * 64**2) % 5 > 0)
+    np.save(folder / "regions.npy", np.arange(48))
+    yield folder
+    for path in folder.iterdir():
+        path.unlink()
+
+
+@pytest.mark.parametrize(
+    ("first", "keys"),
+    [
+        (0, {"domain": "pixel"}),
+        (
+            1,
+            {
+                "domain": "pixel",
+                "mask": "mask.npy",
+                "pixel": {"regions": "regions.npy", "blend": 3},
+            },
+        ),
+        (0, {"domain": "harmonic", "method": "ebilc", "lmax": 1024}),
+        (1, {"domain": "needlet", "whiten": True, "lmax": 1024, "mask": "mask.npy"}),
+    ],
+)
+def test_the_peak_is_within_the_budget_and_close_to_the_plan(folder, command, first, keys):
+    channels = [
+        {"file": f"c{k}.fits", "frequency": FREQUENCIES[k]} for k in range(first, first + 4)
+    ]
+
+    def run_with(memory):
+        outputs = {"output": "cmb.h5", "fits": "cmb.fits", "threads": 2}
+        return write_run(folder / "run.toml", memory=memory, channel=channels, **outputs, **keys)
+
+    least = re.search(r'memory = "(\d+)MB"', command("plan", run_with("10MB")).stderr)[1]
+    budget = int(least) * 1e6 + ROOM
+    run = run_with(f"{budget / 1e6:.0f}MB")
+    planned = int(re.search(r"peak memory: (\d+) MB", command("plan", run).stdout)[1]) * 1e6
+    peak = peak_of("clean", run)
+    assert peak <= planned <= min(budget, 1.3 * peak)
+    if keys["domain"] == "needlet":
+        other = write_run(
+            folder / "other.toml", output="other.h5", memory=int(budget), channel=channels
+        )
+        assert peak_of("apply", folder / "cmb.h5", other) <= budget
