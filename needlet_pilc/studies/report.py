@@ -150,7 +150,7 @@ class _ResultPage:
         caption = f"{where}; longitude rises to the left. Each map has its own colour scale."
         if np.isnan(columns[-1][1]).any():
             caption += " Grey is unobserved."
-        if any(name.startswith("taper") for name in self.sky.file.names("/")):
+        if self.sky.is_tapered:
             caption += " The cleaned map is tapered towards its edge."
         self._sky_panels(overview, panels, caption)
         if overview.field == "T":

@@ -5,6 +5,7 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from math import ceil
 from pathlib import Path
 
 import numpy as np
@@ -69,6 +70,18 @@ class ResultSky:
         """Pixels that were combined as they are hold power past the run's lmax."""
         direct = (self.file.array(f"recipe/{part}/direct").any() for part in _parts(self.fields))
         return 3 * self.nside - 1 if any(direct) else self.lmax
+
+    @property
+    def intact_lmax(self) -> int:
+        """A taper moves some power from just below lmax to above it, where the run drops it."""
+        if not self.is_tapered:
+            return self.lmax
+        spread = ceil(90 / float(self.result.run.get("taper", 5)))
+        return self.lmax - min(spread, self.lmax // 4)
+
+    @property
+    def is_tapered(self) -> bool:
+        return any(name.startswith("taper") for name in self.file.names("/"))
 
     def beam(self, fields: str) -> Array:
         return np.concatenate([self.result.beam(part) for part in _parts(fields)])

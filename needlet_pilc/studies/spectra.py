@@ -112,7 +112,12 @@ class Request:
             if wanted is not None and wanted > reach:
                 cause = "its lmax" if reach == sky.lmax else f"where its beam falls to {floor:g}"
                 raise InputError(f"{sky.result.path}: l = {wanted} is past l = {reach}, {cause}")
-            reaches.append(reach)
+            if wanted is not None and wanted > sky.intact_lmax:
+                self.findings.warn(
+                    f"{sky.result.path}: its taper and its lmax take a few percent of the power "
+                    f"past l = {sky.intact_lmax}; clean with a higher `lmax` to keep it"
+                )
+            reaches += [reach, sky.intact_lmax]
         return wanted or min(*reaches, 2 * self.nside)
 
     def _edges(self, share: float) -> Array:
