@@ -35,7 +35,9 @@ def process_budget(resources: Resources, team: Team) -> int:
     return (resources.memory or int(0.8 * available_memory())) // team.processes
 
 
-def allowance_for(resources: Resources, team: Team, nside: int, held: float = 0) -> Allowance:
+def allowance_for(
+    resources: Resources, team: Team, nside: int, held: float = 0, task: str = "simulate"
+) -> Allowance:
     """What each process may use beside `held` bytes. Refuses a budget that is too small."""
     load_kernels()
     load_filter()
@@ -49,7 +51,7 @@ def allowance_for(resources: Resources, team: Team, nside: int, held: float = 0)
     if threads < 1:
         least = size_text(team.processes * (fixed + _BLOCKS_PER_THREAD * smallest + 5e6))
         sharing = f" in {team.processes} processes" if team.processes > 1 else ""
-        raise InputError(f'there is too little memory to simulate{sharing}: "{least}" would do')
+        raise InputError(f'there is too little memory to {task}{sharing}: "{least}" would do')
     return Allowance(threads, block, int(room - threads * _BLOCKS_PER_THREAD * block))
 
 

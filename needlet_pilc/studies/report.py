@@ -104,9 +104,11 @@ class _ResultPage:
         return self.page
 
     def _add(self, figure: Figure, caption: str) -> None:
+        has_images = any(ax.images for ax in figure.axes)
         self.page.figure(figure, caption)
-        gc.collect()  # a figure's images are in reference cycles
-        return_free_memory()
+        if has_images:
+            gc.collect()  # they are in reference cycles
+            return_free_memory()
 
     def _summary(self) -> None:
         result, root = self.result, self.sky.file.attributes("/")

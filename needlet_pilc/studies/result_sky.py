@@ -44,7 +44,9 @@ def as_result(result: ResultOrPath) -> Result:
 @contextmanager
 def workspace_for(result: Result, resources: Resources, held: float = 0) -> Iterator[Workspace]:
     """Within the memory budget, beside `held` bytes. Scratch is by the result if that may be."""
-    allowance = allowance_for(resources, Team(), result.nside, held + _WORKING_BYTES)
+    allowance = allowance_for(
+        resources, Team(), result.nside, held + _WORKING_BYTES, "study this result"
+    )
     writable = os.access(result.path.parent, os.W_OK)
     parent = resources.scratch or (result.path.parent if writable else Path(tempfile.gettempdir()))
     check_folder(parent)
