@@ -53,7 +53,7 @@ def demo(
             ["error of the cleaned map", f"{shown.cleaned_error:.3f}"],
         ]
     )
-    typer.echo(f"wrote {shown.result.path}")
+    typer.echo(f"wrote {shown.result.path}; open {shown.page} in a browser")
     typer.echo(f"next, edit {folder / 'run.toml'} and give it to `needlet-pilc clean`")
 
 

@@ -11,6 +11,7 @@ from ..core.streams import Array
 from ..engine.result import Result
 from ..engine.runner import clean
 from ..io.maps import MapOpener, Stated
+from .report import report
 from .simulation import simulate
 
 # One beam for all channels, so that each can be set against the same CMB.
@@ -22,6 +23,7 @@ class Demonstration:
     """The rms of |Q + iU| in uK_CMB outside the Galactic cut: of the CMB, and of maps minus it."""
 
     result: Result
+    page: Path
     cmb: float
     cleaned_error: float
     best_channel: str
@@ -29,7 +31,7 @@ class Demonstration:
 
 
 def demonstrate(folder: Path, progress: Progress) -> Demonstration:
-    """Simulate into `folder`, clean, and measure the errors."""
+    """Simulate into `folder`, clean, measure the errors, and write a report."""
     run = simulate(_SKY, output=folder, components=[], progress=progress)
     result, opener = clean(run, progress=progress), MapOpener(Findings())
     kept = opener.scalar_map(run.with_name("mask.fits"), None, Stated()).read()[0] > 0
@@ -42,4 +44,5 @@ def demonstrate(folder: Path, progress: Progress) -> Demonstration:
 
     cmb = read("cmb")
     error, best = min((rms(read(name) - cmb), name) for name in result.channels())
-    return Demonstration(result, rms(cmb), rms(result.map - cmb), best, error)
+    page = report(result.path, run.with_name("report.html"), progress=progress)
+    return Demonstration(result, page, rms(cmb), rms(result.map - cmb), best, error)

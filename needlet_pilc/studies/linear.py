@@ -4,7 +4,6 @@ Its maps are the CMB, each channel's foregrounds, and then each channel's noise.
 has moments that follow from it, so no method, covariance or rotation needs the maps again.
 """
 
-from dataclasses import dataclass
 from math import isqrt
 
 import numpy as np
@@ -23,19 +22,21 @@ def is_linear(method: Method) -> bool:
     return method.fields == "QU" and not method.templates
 
 
-@dataclass(frozen=True, eq=False)
 class ComponentMoments:
-    """As `kernels.gram` packs them, with a factor on each channel's foreground Q + iU."""
+    """Of several skies, as `kernels.gram` packs them.
 
-    packed: Array
-    factors: Array | float = 1.0
+    `factors` multiply each channel's foreground Q + iU.
+    """
 
-    @property
-    def channels(self) -> int:
-        return (isqrt(2 * self.packed.size) - 3) // 4
+    def __init__(self, packed: Array, factors: Array | float = 1.0) -> None:
+        size = isqrt(2 * packed.shape[1])
+        self.channels, self.factors = (size - 3) // 4, factors
+        self._gram = np.empty((len(packed), size, size))
+        row, column = np.tril_indices(size)
+        self._gram[:, row, column] = self._gram[:, column, row] = packed
 
     def of(self, part: str) -> Array:
-        """The moments of the channels, were they to hold only this part, as (1, size)."""
+        """The moments of the channels, were they to hold only this part, as (skies, size)."""
         count, (cmb, foregrounds, noise) = self.channels, _CONTENT[part]
         one = np.eye(count, dtype=complex)
         mixing = np.hstack(
@@ -44,22 +45,19 @@ class ComponentMoments:
         rows = np.zeros((2 * count + 1, 4 * count + 3))
         rows[:-1, :-1] = np.kron(mixing.real, np.eye(2)) + np.kron(mixing.imag, [[0, -1], [1, 0]])
         rows[-1, -1] = 1  # the row of ones, which carries the total weight
-        gram = np.zeros((rows.shape[1],) * 2)
-        gram[np.tril_indices_from(gram)] = self.packed
-        mixed = rows @ (gram + np.tril(gram, -1).T) @ rows.T
-        return np.asarray(mixed[np.tril_indices_from(mixed)][None])
+        return np.asarray((rows @ self._gram @ rows.T)[:, *np.tril_indices(len(rows))])
 
     def weights(self, method: Method, covariance: str) -> Array:
-        """Those that keep the CMB, as (1, sets, channels)."""
+        """Those that keep the CMB, as (skies, sets, channels)."""
         count = self.channels
         estimator = Estimator(
             method, np.ones((1, count)), np.ones(1), np.zeros(count, bool), np.zeros(count)
         )
         return estimator.weights(self.of(_FITTED_ON[covariance]))
 
-    def variances(self, method: Method, weights: Array) -> dict[str, float]:
+    def variances(self, method: Method, weights: Array) -> dict[str, Array]:
         """The mean of |Q + iU|^2 of each part, once cleaned."""
         return {
-            part: float(variance(method.covariance(self.of(part)), weights).sum())
+            part: variance(method.covariance(self.of(part)), weights).sum(axis=1)
             for part in _CONTENT
         }

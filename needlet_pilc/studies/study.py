@@ -149,7 +149,7 @@ class Study:
 
     def channel_covariance(self) -> tuple[Array, Array]:
         """C+ and C- of the whole sky under the mask: (simulations, channels, channels)."""
-        matrices = np.array([hermitian(sky.of("total"))[0, 0] for sky in self._moments(1.0)])
+        matrices = hermitian(self._moments(1.0).of("total"))[:, 0]
         return matrices.real, matrices.imag
 
     def refit(
@@ -166,14 +166,12 @@ class Study:
             raise InputError(f"the covariance is 'real' or 'ideal', not '{covariance}'")
         factors = foregrounds * np.array([rotation(r45, ghz) for ghz in self.frequencies])
         skies, chosen = self._moments(factors), METHODS[method]
-        weights = [sky.weights(chosen, covariance) for sky in skies]
-        found = [sky.variances(chosen, own) for sky, own in zip(skies, weights, strict=True)]
-        variances = {part: np.array([one[part] for one in found]) for part in found[0]}
-        return _squeezed(np.array(weights)), variances
+        weights = skies.weights(chosen, covariance)
+        return _squeezed(weights[:, None]), skies.variances(chosen, weights)
 
-    def _moments(self, factors: Array | float) -> list[ComponentMoments]:
+    def _moments(self, factors: Array | float) -> ComponentMoments:
         kept = self._array("moments", "covariances: only plain pixel studies of built-in skies do")
-        return [ComponentMoments(packed, factors) for packed in kept]
+        return ComponentMoments(kept, factors)
 
     def _array(self, name: str, what: str) -> Array:
         if name not in self._file:

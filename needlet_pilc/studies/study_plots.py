@@ -66,7 +66,9 @@ def plot_complex_weights(axes: Axes, weights: Array, channels: list[str]) -> Non
     for name, weight in zip(channels, mean, strict=True):
         if abs(weight) > 0.1 * np.abs(mean).max():
             place = (weight.real, weight.imag)
-            axes.annotate(literal(name), place, (3, 4), textcoords="offset points", fontsize=8)
+            axes.annotate(
+                literal(name), place, (3, 4), textcoords="offset points", size=8, rotation=70
+            )
     axes.set(xlabel="Re w", ylabel="Im w")
 
 

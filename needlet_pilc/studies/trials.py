@@ -65,10 +65,10 @@ class Gauge:
 
 
 def case_record(
-    method: str, fit: str, weights: Array, variances: Mapping[str, float], spectra: Record
+    method: str, fit: str, weights: Array, variances: Mapping[str, Array | float], spectra: Record
 ) -> Record:
     """`weights` is of shape (regions, bins or bands, sets, channels)."""
-    own = {f"variance/{part}": np.array(value) for part, value in variances.items()}
+    own = {f"variance/{part}": np.reshape(value, ()) for part, value in variances.items()}
     own |= {"weights": weights} | spectra
     return {f"cases/{method}/{fit}/{name}": values for name, values in own.items()}
 
@@ -91,8 +91,8 @@ class LinearTrial:
             observer.noise(index, k, "QU", observer.empty(f"noise-{k}", "QU", workspace), workspace)
             for k in range(len(self.foregrounds))
         ]
-        packed = self.gauge.moments([cmb, *self.foregrounds, *noise], workspace)[0]
-        moments, record = ComponentMoments(packed), {"moments": packed}
+        packed = self.gauge.moments([cmb, *self.foregrounds, *noise], workspace)
+        moments, record = ComponentMoments(packed), {"moments": packed[0]}
         for name in self.methods:
             for fit in self.fits:
                 weights = moments.weights(METHODS[name], fit)

@@ -1,0 +1,25 @@
+#!/bin/bash
+#SBATCH --job-name=needlet-pilc
+#SBATCH --nodes=4
+#SBATCH --ntasks-per-node=8
+#SBATCH --cpus-per-task=4
+#SBATCH --mem=64G
+#SBATCH --time=02:00:00
+#SBATCH --requeue
+
+# Needs the extra `mpi`, with mpi4py built on the MPI that srun starts.
+# Submit from a folder that all nodes share: scratch goes beside the output.
+# Rank 0 hands out the work and the others do it. `memory` and `threads` are for a whole node.
+# After a time limit or a failure, submit again: finished work is kept.
+set -euo pipefail
+
+launch=(srun --cpus-per-task="$SLURM_CPUS_PER_TASK" --kill-on-bad-exit)
+
+# Simulations are shared among the ranks.
+"${launch[@]}" needlet-pilc montecarlo --instrument litebird --nside 512 --sims 1000 --seed 1 \
+    --memory 56GB --output study.h5
+
+# So are the channels and bands of one cleaning: sbatch slurm.sh RUN.toml
+if [ $# -gt 0 ]; then
+    "${launch[@]}" needlet-pilc clean "$1"
+fi
