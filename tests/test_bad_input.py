@@ -65,7 +65,7 @@ def npy(path, values):
 
 
 FAULTS = [
-    (lambda p: None, "no such file"),
+    (lambda _: None, "no such file"),
     (lambda p: p.mkdir(), "is a folder"),
     (os.mkfifo, "is a pipe"),
     (lambda p: p.touch(), "is empty"),

@@ -126,7 +126,7 @@ def test_init_writes_a_run_that_works(call, clean):
         write_toast(folder / "sky_100GHz.h5", maps[2]),
         write_fits(folder / "sky_150GHz_U.fits", table({"T": maps[3, 2]})),
         write_fits(folder / "sky_150GHz_Q.fits", table({"T": maps[3, 1]})),
-        write_fits(folder / "mask.fits", table({"M": np.arange(3072) % 2}, None)),
+        write_fits(folder / "mask.fits", table(dict.fromkeys("IQU", np.arange(3072) % 2), None)),
     ]
     assert "TODO: arcmin" in call("init", *files[::-1], "-o", "runs/a.toml")
     result = needlet_pilc.clean("runs/a.toml")
@@ -240,11 +240,11 @@ main()
 def test_convert_stays_within_the_least_memory_that_it_accepts(tmp_path, command):
     """The map, of 151 MB, is over twice the room that is left beside the libraries."""
     pixels = np.arange(12 * 1024**2, dtype=np.float32)
-    path = write_stokes(tmp_path / "in", [pixels] * 3, ORDERING="NESTED", repeat=1024)
+    path = write_toast(tmp_path / "in", np.array([pixels + 1] * 3), {"ORDERING": "NESTED"})
     words = ["convert", str(path), str(tmp_path / "out.h5"), "--quiet", "--memory"]
     least = int(re.search(r"--memory (\d+)MB", command(*words, "10MB").stderr)[1])
     program = [sys.executable, "-c", MEASURED, *words, f"{least}MB"]
     assert int(subprocess.run(program, capture_output=True, check=True).stdout) < least * 1e6
     with h5py.File(tmp_path / "out.h5") as file:
         expected = hp.ring2nest(1024, np.arange(0, pixels.size, 1001))
-        np.testing.assert_array_equal(file["map"][2][::1001], expected)
+        np.testing.assert_array_equal(file["map"][2][::1001], expected + 1)

@@ -49,6 +49,13 @@ def test_run_file_encodings(tmp_path, monkeypatch, encoding, newline):
     assert run.channel[0].file == tmp_path / "home/mes cartes/a.fits"
 
 
+def test_accents_match_the_disk_and_survive_a_stray_byte(tmp_path):
+    (tmp_path / "e\u0301te\u0301").mkdir()
+    text = 'output = "\u00e9t\u00e9/out.h5"\n[[channel]]\nfile = "a"\n# caf'
+    (tmp_path / "run.toml").write_bytes(text.encode() + b"\xe9")
+    assert load_run(tmp_path / "run.toml")[0].output.parent.is_dir()
+
+
 def test_a_run_in_a_folder_with_spaces_and_accents(tmp_path):
     folder = tmp_path / "donn\u00e9es [2] *"
     folder.mkdir()
@@ -89,6 +96,7 @@ def test_mistakes_in_a_run_file(tmp_path, old, new, message):
         ("# l  B_l\n\n", "  {:.18e}\t{:.18e}  # fitted"),
         ("Beam of 2018, 100 GHz\nell,beam\n", "{},{}\r"),
         ('"l";"B(l)"\n', '"{}";"{}";'),
+        ("28.4 GHz\nl;B\n-;-\n", "{};{}"),
         ("% measured\n! twice\n", "{} | {} | 0.001"),
     ],
 )
@@ -104,6 +112,11 @@ def test_decimal_commas_and_fortran_exponents(tmp_path):
         [f"{b:E}".replace("E", "D") for b in BEAM],
     ):
         assert_same(read_beam(text_table(tmp_path / "b", "", "{};{}", ELL, cells)), [BEAM] * 3)
+
+
+def test_quoted_decimal_commas_between_semicolons(tmp_path):
+    cells = [str(b).replace(".", ",") for b in BEAM]
+    assert_same(read_beam(text_table(tmp_path / "b", "", '"{}";"{}"', ELL, cells)), [BEAM] * 3)
 
 
 def test_beams_that_start_at_two_skip_rows_or_have_no_multipoles(tmp_path):
@@ -147,6 +160,11 @@ def test_ambiguous_beam_files_are_refused(tmp_path):
         ("0 1\n1 1\n2 nan\n", "line 3 holds NaN"),
         ("0 1\n1 1\n1 1\n2 1\n", "not repeat"),
         ("0 100\n1 99\n2 98\n", "is not a beam"),
+        ("l B\n0 n/a 1.0\n1 1 1\n2 1 1\n", "line 2 is not all numbers"),
+        ("0,1\n#N/A,1\n2,1\n3,1\n", "line 2 is not all numbers"),
+        ("0;1,0\n2;0,9\n1.000;0,5\n", "line 1 has a comma inside a number"),
+        ('0,"1,0"\n2,"0,9"\n', "line 1 has a comma inside a number"),
+        ("l,T,E,B\n0,1,,1\n1,1,,1\n2,1,,1\n", "line 2 has an empty cell"),
         ("only words\n", "holds no table"),
     ],
 )

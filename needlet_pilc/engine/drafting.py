@@ -16,6 +16,7 @@ from ..io.labels import canonical, is_blank, stokes_of
 from ..io.map_tables import MapTable, TableHeader
 from ..io.maps import MapOpener, column_unit
 from ..io.units import EXAMPLES, parse_unit
+from .inspection import holds_mask
 
 _GHZ_PER = {"ghz": 1.0, "mhz": 1e-3, "hz": 1e-9}
 _PREAMBLE = """\
@@ -82,7 +83,7 @@ def draft_run(paths: Sequence[Path], run_file: Path) -> str:
                 raise InputError(f"{str(path)!a}: a run file cannot hold a name that is not UTF-8")
             tables[path] = MapOpener(findings).tables(path)
     findings.raise_problems()
-    masks = [p for p in tables if is_mask_name(p.name) and "QU" not in held_stokes(tables[p])]
+    masks = [p for p in tables if is_mask_name(p.name) and holds_mask(tables[p][0])]
     channels = _channels({path: found for path, found in tables.items() if path not in masks})
     if not channels:
         raise InputError("the files are all masks, and a run needs frequency maps")
@@ -137,7 +138,7 @@ def _mask_lines(
     lines: list[str] = []
     for path in masks:
         where, columns = _path_text(path, folder), tables[path][0].header.columns
-        line = f"mask = {where}  # CHECK: taken for a mask by its name"
+        line = f"mask = {where}  # CHECK: taken for a mask by its name and values"
         if len(columns) > 1:
             line = f"mask = {{file = {where}, column = {_quoted(columns[0])}}}"
             line += f"  # CHECK: choose from {_plain(', '.join(columns))}"

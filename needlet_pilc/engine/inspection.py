@@ -88,6 +88,11 @@ def describe(path: Path, frequency: float | None = None) -> Facts:
     return _map_facts(path, tables)
 
 
+def holds_mask(table: MapTable) -> bool:
+    """Whether every column's values run from 0 to 1."""
+    return all(tally.is_mask for tally in _tallies(table))
+
+
 def _map_facts(path: Path, tables: Sequence[MapTable]) -> Facts:
     held, facts, masks = held_stokes(tables), [], []
     roles = {c: s for stokes, found in held.items() for s, c in zip(stokes, found, strict=True)}
@@ -101,7 +106,7 @@ def _map_facts(path: Path, tables: Sequence[MapTable]) -> Facts:
             facts.append((f"column {index}", f"{name}: {read}{tally.text(12 * header.nside**2)}"))
     stored = _FORMATS[file_format(path)] + (", gzip" if is_gzip(path) else "")
     if all(masks):
-        return [("kind", "mask"), ("format", stored), *facts]
+        return [("kind", "mask"), ("format", stored), *(f for f in facts if f[0] != "convention")]
     holds = ", ".join("".join(held)) or "none found by name; give `columns`, or a file for each"
     units = dict.fromkeys(map(_unit_text, roles or [(tables[0], 0)]))
     return [

@@ -4,6 +4,7 @@ import errno
 import fcntl
 import gzip
 import os
+import unicodedata
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -46,8 +47,14 @@ def writing(path: Path) -> Iterator[None]:
 
 
 def user_path(text: str | os.PathLike[str], folder: str | Path = "") -> Path:
-    """The absolute path that was typed, with `~` expanded."""
-    return Path(folder, os.path.expanduser(text)).absolute()  # noqa: PTH111 - it never raises
+    """The absolute path that was typed, with `~` expanded.
+
+    An accent can be one character or two, so the form that exists on disk is taken.
+    """
+    typed = os.path.expanduser(text)  # noqa: PTH111 - it never raises
+    forms = [typed, unicodedata.normalize("NFC", typed), unicodedata.normalize("NFD", typed)]
+    paths = [Path(folder, form).absolute() for form in forms]
+    return max(paths, key=lambda path: len(nearest_existing(path).parts))
 
 
 def is_gzip(path: Path) -> bool:

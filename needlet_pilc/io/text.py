@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -21,6 +22,7 @@ _MARKS = (
 )
 _NUMBER = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:[ed][+-]?\d+)?|nan|inf)", re.IGNORECASE)
 _COMMENT = re.compile(r"#|!|//|^\s*[%;](?![\s;]*[\d+-])")
+_SPREADSHEET_ERROR = re.compile(r"#(?:N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?)")
 
 
 @dataclass(frozen=True)
@@ -46,24 +48,34 @@ def read_text(path: Path) -> str:
     try:
         text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")
+        if encoding not in (None, "utf-8-sig"):
+            raise InputError(f"{path}: is not a text file, or is damaged {encoding}") from None
+        text = re.sub("[\udc80-\udcff]", _stray_byte, data.decode(errors="surrogateescape"))
     if "\0" in text:
         raise InputError(f"{path}: is not a text file")
     return re.sub(r"\r+\n|\r", "\n", text).replace("\ufeff", "").rstrip("\x1a")
 
 
+def _stray_byte(escaped: re.Match[str]) -> str:
+    return escaped[0].encode(errors="surrogateescape").decode("cp1252", errors="replace")
+
+
 def read_numbers(path: Path) -> NumberTable:
     """A table of numbers. Text before it is taken for titles; text inside it is refused."""
-    lines = read_text(path).replace("\N{MINUS SIGN}", "-").split("\n")
-    bare = [_COMMENT.split(line, maxsplit=1)[0] for line in lines]
+    text = unicodedata.normalize("NFKC", read_text(path)).replace("\N{MINUS SIGN}", "-")
+    lines = text.split("\n")
+    bare = [_COMMENT.split(_SPREADSHEET_ERROR.sub("error", line), maxsplit=1)[0] for line in lines]
     decimal_comma = _has_decimal_commas(bare)
     rows: list[tuple[int, list[str]]] = []
     for number, line in enumerate(bare):
         cells = _cells(line.replace(",", ".") if decimal_comma else line)
         if cells and all(map(_NUMBER.fullmatch, cells)):
             rows.append((number, cells))
-        elif cells and (rows or all(_NUMBER.fullmatch(cell) for cell in cells[:2])):
-            raise InputError(f"{path}: line {number + 1} is not all numbers: '{line.strip()[:60]}'")
+            fault = _ambiguity(line, decimal_comma=decimal_comma)
+        else:
+            fault = "is not all numbers" if cells and (rows or _is_spoilt_row(cells)) else None
+        if fault:
+            raise InputError(f"{path}: line {number + 1} {fault}: '{lines[number].strip()[:60]}'")
     if len(rows) < 2:
         raise InputError(f"{path}: holds no table of numbers")
     width = len(rows[0][1])
@@ -84,15 +96,32 @@ def _cells(line: str) -> list[str]:
     return re.sub(r"""["',;|]""", " ", line).split()
 
 
+def _is_spoilt_row(cells: list[str]) -> bool:
+    """Whether a line above the table is its first row with a fault in it, and not a title."""
+    numbers = [cell for cell in cells if _NUMBER.fullmatch(cell)]
+    if len(numbers) >= 2 and numbers[:2] == cells[:2]:
+        return True
+    titled = re.search("hz|arcmin|deg|beam|band|version", " ".join(cells).lower())
+    return 2 * len(numbers) >= len(cells) and "." in "".join(numbers) and not titled
+
+
+def _ambiguity(line: str, *, decimal_comma: bool) -> str | None:
+    """Why a row's numbers could land in the wrong columns."""
+    if not decimal_comma and (_has_inner_comma(line) or re.search(r'"[+-]?[\d.]+,\d[^",]*"', line)):
+        return "has a comma inside a number; use decimal points, and do not group thousands"
+    if re.search(r"\d\W*?(?:,[ \"]*,|;[ \"]*;)\W*\d", line):
+        return "has an empty cell"
+    return None
+
+
+def _has_inner_comma(line: str) -> bool:
+    return bool(re.search(r"\d,\d", line) and re.search(r"""\d["']?[;|\s]+["']?[\d+-]""", line))
+
+
 def _has_decimal_commas(lines: list[str]) -> bool:
     """Whether commas stand inside numbers that something else separates."""
     numeric = [line.strip() for line in lines if re.fullmatch(r"""[\d\s,;"'.eE+|-]+""", line)]
-    if any("." in line for line in numeric):
-        return False
-    quoted = any(re.search(r'"[+-]?\d+,\d', line) for line in numeric)
-    return not quoted and any(
-        re.search(r"\d,\d", line) and re.search(r"\d\s*[;|\s]\s*[\d+-]", line) for line in numeric
-    )
+    return not any("." in line for line in numeric) and any(map(_has_inner_comma, numeric))
 
 
 def _names(preamble: list[str], width: int) -> list[str] | None:
@@ -100,6 +129,6 @@ def _names(preamble: list[str], width: int) -> list[str] | None:
     for line in reversed(preamble):
         line = re.sub(r"\[.*?\]|\(.*?\)|^[\s#%!/]+", "", line)  # noqa: PLW2901
         for cells in (_cells(line), [cell.strip(" \"'") for cell in re.split(r"[,;\t|]", line)]):
-            if len(cells) == width and all(cells):
+            if len(cells) == width and all(re.search(r"[^\W\d]", cell) for cell in cells):
                 return cells
     return None
