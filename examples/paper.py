@@ -104,7 +104,8 @@ def spectrum_claims(study: Study) -> Iterator[Claim]:
         yield (
             f"Similar residual spectra, {covariance} case",
             (
-                f"EE and BB over PILC's, by bin: QUILC {ratios[0].min():.2f} to {ratios[0].max():.2f}, "
+                f"EE and BB over PILC's, by bin: "
+                f"QUILC {ratios[0].min():.2f} to {ratios[0].max():.2f}, "
                 f"PRILC {ratios[1].min():.2f} to {ratios[1].max():.2f}"
             ),
             "within a factor 2",

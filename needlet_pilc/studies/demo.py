@@ -15,7 +15,7 @@ from .report import report
 from .simulation import simulate
 
 # One beam for all channels, so that each can be set against the same CMB.
-_SKY = {"instrument": "litebird", "nside": 64, "fwhm": 70, "seed": 1, "temperature": False}
+_SKY = {"instrument": "so_sat", "nside": 64, "fwhm": 91, "seed": 1, "temperature": False}
 
 
 @dataclass(frozen=True)
