@@ -123,7 +123,7 @@ class Overview:
         )
         keys = {key: value for key, value in keys.items() if key not in _NOT_OF_THE_MAP}
         if any(
-            text.startswith("<array") for text in _texts([keys.get("file"), keys.get("splits")])
+            text.startswith("<array") for text in texts_in([keys.get("file"), keys.get("splits")])
         ):
             raise InputError(f"channel '{name}' was an array in memory")
         if keys["external"]:
@@ -200,9 +200,10 @@ def _averaged(sky: Source, workspace: Workspace) -> Array:
     return np.asarray(out.array[:-1] / np.where(out.array[-1] > 0, out.array[-1], np.nan))
 
 
-def _texts(value: Any) -> Iterator[str]:
+def texts_in(value: Any) -> Iterator[str]:
+    """Every string anywhere in a stored run."""
     if isinstance(value, str):
         yield value
     elif isinstance(value, list | dict):
         for item in value.values() if isinstance(value, dict) else value:
-            yield from _texts(item)
+            yield from texts_in(item)

@@ -17,18 +17,18 @@ from ..core.workspace import Workspace
 from ..engine.resources import return_free_memory
 from ..engine.result import Result
 from ..engine.run_file import validated
-from ..io.files import check_output, file_format
-from ..io.hdf5 import read_hdf5, text_attribute
+from ..io.files import check_output
 from ..sphere.frames import FRAME_NAMES
 from . import drawing
 from .bandpowers import Spectra
-from .overview import Overview
+from .overview import Overview, texts_in
 from .page import Page, new_figure, page_style
 from .result_sky import ResultOrPath, ResultSky, workspace_for
 from .sky_description import Resources
 from .spectra import Request, Settings
+from .study import is_study
+from .study_report import study_report
 
-_STUDY_FORMAT = "needlet-pilc-study"
 _PICTURE_BYTES = 70e6  # the coarse maps, and a figure while it is rendered
 _MOST_GROUPS, _MAPPED_CHANNELS = 12, 3
 
@@ -48,16 +48,13 @@ def report(
     """
     given = result_path.path if isinstance(result_path, Result) else Path(result_path)
     path = given.expanduser().absolute()
-    is_study = _is_study(path)
+    of_study = is_study(path)
     target = Path(html_path).expanduser().absolute() if html_path else path.with_suffix(".html")
     check_output(target, [path])
-    if is_study:
-        from .study_report import study_report
-
-        study_report(path, target)
-        return target
+    if of_study:
+        return study_report(path, target)
     result = result_path if isinstance(result_path, Result) else Result(path)
-    used = [Path(value) for _, value in _flattened(result.run) if value.startswith(os.sep)]
+    used = [Path(text) for text in texts_in(result.run) if text.startswith(os.sep)]
     check_output(target, used)
     resources = {"memory": memory, "threads": threads, "scratch": scratch}
     with page_style():
@@ -65,13 +62,6 @@ def report(
             choose_progress(progress)
         )
     return page.write(target)
-
-
-def _is_study(path: Path) -> bool:
-    if file_format(path) != "hdf5":
-        return False
-    with read_hdf5(path) as file:
-        return text_attribute(file.attrs, "format") == _STUDY_FORMAT
 
 
 class _ResultPage:
