@@ -13,7 +13,7 @@ cmb, dust, synchrotron = (
     hp.smoothing(scale * rng.standard_normal((3, 12 * NSIDE**2)), np.radians(2))[1:]
     for scale in (3, 1, 2)
 )
-noise = 0.1 * rng.standard_normal((GHZ.size, *cmb.shape))
+noise = 0.5 * rng.standard_normal((GHZ.size, *cmb.shape))
 maps = [cmb + dust * (f / 100) ** 3 + synchrotron * (f / 70) ** -3 for f in GHZ] + noise
 
 

@@ -35,7 +35,10 @@ def schema() -> dict[str, Any]:
     bounds = {"ge": "minimum", "le": "maximum", "gt": "exclusiveMinimum", "lt": "exclusiveMaximum"}
     whole = json.loads(
         json.dumps(Run.model_json_schema()),
-        object_hook=lambda table: {bounds.get(key, key): value for key, value in table.items()},
+        object_hook=lambda table: (
+            {k: v for k, v in table.items() if k not in bounds}
+            | {name: table[key] for key, name in bounds.items() if key in table}
+        ),
     )
     return {"$schema": "https://json-schema.org/draft/2020-12/schema", **whole}
 

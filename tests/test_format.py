@@ -36,7 +36,8 @@ def test_a_frozen_result_opens_and_gives_its_own_map_again(tmp_path, version):
     assert (result.modes() > 0).all()
     seen = result.map[1] > -1e30
     assert not seen[100]
-    assert not result.taper()[600:].any()
+    assert not seen[600:].any()
+    assert (result.taper()[0], result.taper()[-1]) == (1, 0)
 
     again = needlet_pilc.apply(
         result, {"output": tmp_path / "again.h5", "channel": sample_channels()}

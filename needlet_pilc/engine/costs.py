@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from ..core.streams import Array
 from ..domains.needlet import Band
 from ..domains.pixel import blend_sigma
 from ..domains.sums import sample_bytes
@@ -52,7 +51,9 @@ class PartCosts:
         self.pixels: int = 12 * job.geometry.nside**2
         self.map_bytes = 4 * self.components * self.pixels
         self.alm_bytes = 8 * self.components * job.layout.size()
-        self.moment_bytes = 8 * moment_count(self.inputs * self.components)
+        unfolded = any(estimator.unfolded for estimator in part.grouping.estimators)
+        self.fitted_inputs = self.inputs * (1 + unfolded)
+        self.moment_bytes = 8 * moment_count(self.fitted_inputs * self.components)
         self.fitted_sets = 0 if job.saved else len(part.outputs)
         self.unpacked = sum(4 * m.components * m.length for m in self.stored if m.sequential)
         self.all_alms = len(part.map_sets) * len(part.channels) * self.alm_bytes
@@ -166,32 +167,35 @@ class PartCosts:
     def _binning(self, name: str, bins: int, fitted: int, outputs: int) -> StageCost:
         job = self.job
         stage = StageCost(name, scratch=self.all_alms + outputs * self.alm_bytes)
+        inputs = self.fitted_inputs if outputs else self.inputs
+        record = 8 * moment_count(inputs * self.components)
         self._pass(stage, 2 * job.layout.size(), 3 * (fitted + outputs))
-        stage.needs(2 * (job.geometry.lmax + 1) * sample_bytes(self.inputs, self.components))
-        stage.per_thread += bins * self.moment_bytes
-        stage.shared = 4 * bins * self.moment_bytes
+        stage.needs(2 * (job.geometry.lmax + 1) * sample_bytes(inputs, self.components))
+        stage.per_thread += bins * record
+        stage.shared = 3 * bins * record
         if job.inputs.mask and fitted:
-            self._transform(stage, None, job.geometry.lmax, 2 * fitted * self.inputs)
-            stage.scratch += (self.inputs + 4) * self.alm_bytes
+            self._transform(stage, None, job.geometry.lmax, 2 * fitted * inputs)
+            stage.scratch += (inputs + 4) * self.alm_bytes
         return stage
 
     def _bands(self) -> StageCost:
         stage, temporary = StageCost("Cleaning bands"), 0.0
         outputs = len(self.part.outputs)
         reused = not self.job.whitens and self.part.fitted_on == "data" and not self.job.saved
-        for band, active in zip(self.part.grouping.bands, self.part.grouping.active, strict=True):
-            count = int(active.sum())
-            self._transform(
-                stage, None, band.lmax, count * (self.fitted_sets + outputs - reused) + outputs
-            )
+        grouping = self.part.grouping
+        for j, band in enumerate(grouping.bands):
+            count = int(grouping.active[j].sum())
+            fitted = count * (1 + (bool(self.fitted_sets) and grouping.estimators[j].unfolded))
+            made = fitted * self.fitted_sets + count * (outputs - reused)
+            self._transform(stage, None, band.lmax, made + outputs)
             self._pass(stage, band.grid.pixels, self.fitted_sets + outputs)
-            temporary = max(temporary, self._cells(stage, band, active))
+            temporary = max(temporary, self._cells(stage, band, fitted))
         stage.scratch = self.all_alms + self.lasting() + self.workers * temporary
         return stage
 
-    def _cells(self, stage: StageCost, band: Band, active: Array) -> float:
-        """Adds the work on a band's cells, and returns the band's temporary scratch."""
-        count, row_cells = int(active.sum()), int(band.cells.counts.max())
+    def _cells(self, stage: StageCost, band: Band, count: int) -> float:
+        """Adds the work on the cells of `count` maps, and returns the band's temporary scratch."""
+        row_cells = int(band.cells.counts.max())
         record = 8 * moment_count(count * self.components)
         maps = 4 * band.grid.pixels * (self.components * (count + 1) + 1)
         if not self.fitted_sets:
@@ -209,10 +213,9 @@ class PartCosts:
 
     def _pixel(self) -> Iterator[StageCost]:
         job, part, geometry = self.job, self.part, self.job.geometry
-        made = int((~part.mixing.direct).sum()) * len(
-            part.outputs if job.whitens else part.map_sets
-        )
-        made += job.whitens * self.fitted_sets * self.inputs
+        sets = part.outputs if job.whitens else part.map_sets
+        made = int((~part.mixing.direct).sum()) * len(sets)
+        made += job.whitens * self.fitted_sets * self.fitted_inputs
         if made:
             stage = StageCost(
                 "Synthesizing inputs", scratch=self.unpacked + self.all_alms + made * self.map_bytes
@@ -223,18 +226,14 @@ class PartCosts:
         reordered = 1 if stays_nested(job, part) else nested * min(2, len(part.map_sets))
         scratch = self.unpacked + (made + reordered) * self.map_bytes
         regions = 1 if job.inputs.labels is None else job.inputs.labels.size + 1
-        stages = [StageCost("Summing covariances")] * bool(self.fitted_sets) + [
-            StageCost("Applying weights")
+        names = ["Summing covariances"] * bool(self.fitted_sets) + ["Applying weights"]
+        moments = regions * self.moment_bytes
+        stages = [
+            StageCost(n, shared=(self.fitted_sets + 1) * moments, scratch=scratch) for n in names
         ]
         for stage in stages:
             self._pass(stage, self.pixels, len(part.outputs))
-            stage.scratch, stage.shared = (
-                scratch,
-                (self.fitted_sets + 1) * regions * self.moment_bytes,
-            )
-            stage.per_thread += (
-                regions * self.moment_bytes + (regions > 1) * self.block * 8 / self.inputs
-            )
+            stage.per_thread += moments + (regions > 1) * self.block * 8 / self.inputs
             if nested:
                 self._reordering(stage, geometry.nside, self.components)
         if cells := self._blend_cells():

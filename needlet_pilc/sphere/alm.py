@@ -1,5 +1,6 @@
 """Spherical harmonic coefficients in healpy's order, read a few m at a time."""
 
+from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -25,9 +26,8 @@ class AlmLayout:
         return self.first(ms[0]), self.first(ms[1])
 
     def m_of(self, index: int) -> int:
-        return int(
-            np.searchsorted(self.origins((0, self.lmax + 2)) + np.arange(self.lmax + 2), index)
-        )
+        """The m whose coefficients start at `index`."""
+        return bisect_left(range(self.lmax + 2), index, key=self.first)
 
     def origins(self, ms: Span) -> Array:
         """For each m, the index that l = 0 would have."""
@@ -60,18 +60,24 @@ class FilteredAlm(Source):
         )
 
     def fill(self, start: int, out: Array) -> None:
+        self._fill_term(*self.terms[0], start, out)
+        for alm, factor in self.terms[1:]:
+            if start < alm.length:
+                more = np.empty_like(out)
+                self._fill_term(alm, factor, start, more)
+                out += more
+
+    def _fill_term(self, alm: Source, factor: Array, start: int, out: Array) -> None:
         import healpy
 
-        m_first = self.layout.m_of(start)
-        out[...] = 0
-        for alm, factor in self.terms:
-            stop = min(start + out.shape[1], alm.length)
-            if stop <= start:
-                continue
+        count = max(0, min(out.shape[1], alm.length - start))
+        out[:, count:] = 0
+        if count:
+            alm.fill(start, out[:, :count])
             # A span of m is itself a healpy array, with every l and m less by its first m.
-            mmax = self.layout.m_of(stop) - m_first - 1
-            for values, of_l, total in zip(alm.read(start, stop), factor, out, strict=True):
-                total[: stop - start] += healpy.almxfl(values, of_l[m_first:], mmax, inplace=True)
+            first, stop = self.layout.m_of(start), self.layout.m_of(start + count)
+            for values, of_l in zip(out[:, :count], factor, strict=True):
+                values[:] = healpy.almxfl(values, of_l[first:], stop - first - 1, inplace=True)
 
 
 class _Swapped(Source):
