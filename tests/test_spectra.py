@@ -126,8 +126,18 @@ def test_r_is_found_with_the_noise_of_splits_or_between_two_results(noisy):
         fit = found.fit_r()
         assert abs(fit.r - 0.05) < 3 * fit.sigma_r < 0.02
         assert fit.chi_squared < 2.5 * fit.degrees_of_freedom
-    with pytest.raises(InputError, match="noise would be taken for r"):
-        spectra(noisy[1]).fit_r()
+    for other in (None, noisy[1].path):
+        with pytest.raises(InputError, match="noise would be taken for r"):
+            spectra(noisy[1], other).fit_r()
+
+
+def test_the_command_takes_the_noise_from_a_result_of_apply(noisy, command, tmp_path):
+    maps = 0.3 * np.random.default_rng(8).standard_normal((2, 2, 12 * NSIDE**2))
+    run = {"output": tmp_path / "noise.h5", "channel": channels_of(maps)}
+    noise = needlet_pilc.apply(noisy[1], run)
+    done = command("spectra", noisy[1].path, "--lmin", 20, "--fit-r", "--noise", noise.path)
+    r, sigma = map(float, done.stdout.split("# r = ")[1].split()[:3:2])
+    assert abs(r - 0.05) < 3 * sigma < 0.02
 
 
 def test_the_command_writes_the_table_and_the_fit(noisy, command, tmp_path):

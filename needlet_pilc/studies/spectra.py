@@ -15,6 +15,7 @@ from ..core.workspace import Workspace
 from ..engine.description import MapOrPath
 from ..engine.run_file import validated
 from ..engine.values import Count, Multipoles, NotNegative
+from ..io.files import same_file
 from ..sphere.coupling import coupling_bytes
 from ..sphere.frames import frames_differ
 from .bandpowers import Spectra
@@ -69,6 +70,8 @@ def spectra(
     keys |= {"memory": memory, "threads": threads, "scratch": scratch}
     settings, shown = validated(Settings, keys, None), choose_progress(progress)
     skies = [ResultSky(as_result(given)) for given in (result, other) if given is not None]
+    if same_file(skies[0].result.path, skies[-1].result.path):
+        del skies[1:]  # a result shares its noise with itself
     request = Request(skies, settings)
     with workspace_for(skies[0].result, settings, request.memory) as workspace:
         found = request.measure(workspace, shown)
