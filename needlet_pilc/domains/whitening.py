@@ -53,4 +53,4 @@ def band_whitening(factor: Array | None, lmax: int) -> Array | None:
     """The filter for a needlet band that ends at `lmax`."""
     if factor is None or len(factor) == 1 or lmax > _LARGE_SCALE_LMAX:
         return factor
-    return factor * np.array([[1], [_LARGE_SCALE_B]])
+    return np.asarray(factor * np.array([[1], [_LARGE_SCALE_B]]))

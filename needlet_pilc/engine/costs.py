@@ -141,12 +141,9 @@ class PartCosts:
             (nside, frame), maps = channel.grid(part.stokes), channel.maps[part.stokes]
             iterations, nested = job.iterations(nside, lmax), sum(m.nested for m in maps.values())
             self._transform(stage, nside, lmax, len(part.map_sets) * (1 + 2 * iterations))
-            stage.needs(
-                min(4 * deepest_fill(nside) + 64, 4 * nside)
-                * 4
-                * nside
-                * (4 * self.components + 14)
-            )
+            margin = 16 * nside * deepest_fill(nside)  # pixels that filling holes reads besides
+            held = min(self.block / (16 * self.components) + margin, 12 * nside**2)
+            stage.needs(held * (8 * self.components + 10))
             if nested:
                 self._reordering(stage, nside, self.components)
             if frames_differ(frame, job.geometry.frame):

@@ -11,8 +11,11 @@ _BATCH = 1 << 14
 
 
 def deepest_fill(nside: int) -> int:
-    """How many pixels deep the holes can be that the taper leaves alone."""
-    return 4 * max(1, nside // COARSE_NSIDE)
+    """How many pixels deep a hole is filled: all that the taper leaves alone, up to a limit.
+
+    The limit bounds the rings that are held. Past it a hole stays at zero, far from any data.
+    """
+    return min(4 * max(1, nside // COARSE_NSIDE), 16)
 
 
 class Completed(Source):
