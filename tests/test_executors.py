@@ -23,18 +23,19 @@ MARK = {"inherited": False}
 
 
 @pytest.fixture(scope="module")
-def mpiexec():
-    """Run the program on three ranks. One that hangs fails the test."""
+def three_ranks():
+    """The words that start the program. The launcher ends a job that hangs."""
     launcher = shutil.which("mpiexec", path=Path(sys.executable).parent)
     if not launcher or not find_spec("mpi4py"):
         pytest.skip("needs mpi4py and mpich, which the extra `dev` has")
+    return ["env", "MPIEXEC_TIMEOUT=280", launcher, "-n", "3", sys.executable, "-m", "needlet_pilc"]
 
+
+@pytest.fixture(scope="module")
+def mpiexec(three_ranks):
     def run(*arguments):
-        words = [launcher, "-n", "3", sys.executable, "-m", "needlet_pilc", *map(str, arguments)]
-        limited = os.environ | {"MPIEXEC_TIMEOUT": "280"}
-        return subprocess.run(
-            words, capture_output=True, text=True, env=limited, timeout=300, check=False
-        )
+        words = [*three_ranks, *map(str, arguments)]
+        return subprocess.run(words, capture_output=True, text=True, timeout=300, check=False)
 
     return run
 
@@ -131,3 +132,14 @@ def test_an_error_on_a_working_rank_ends_them_all(mpiexec, alone, tmp_path):
     assert "more than once" in done.stderr.splitlines()[-1]
     assert "Traceback" not in done.stderr
     assert not list(folder.glob("*scratch*"))
+
+
+def test_a_signal_ends_all_ranks_and_keeps_finished_work(three_ranks, tmp_path):
+    words = [*three_ranks, "montecarlo", *OPTIONS, "--sims=400", "-o", "study.h5"]
+    with subprocess.Popen(words, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as job:
+        next(line for line in job.stderr if "Simulations 1/" in line)
+        job.terminate()
+        said = job.communicate(timeout=200)[1]
+    assert job.returncode != 0
+    assert "Traceback" not in said
+    assert list(tmp_path.glob("*scratch*/sim-*.json"))

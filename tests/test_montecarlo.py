@@ -223,6 +223,19 @@ def test_fixed_weights_are_not_fitted_again(written, folder, clean, tmp_path):
         assert fixed.variance("pilc", part=part)[1] == pytest.approx(expected, rel=1e-4)
 
 
+def test_a_users_mask_and_fixed_weights_serve_built_in_skies(study, written, sky, folder, clean):
+    cut = hp.read_map(folder / "sky00" / "mask.fits")
+    finer = {"file": 3 * hp.ud_grade(cut, 32, order_out="NESTED"), "ordering": "NESTED"}
+    keys = {"output": folder / "other.h5", "sims": 1}
+    assert_same(montecarlo(sky, mask=finer, methods="pilc", **keys), study, slice(1))
+    first = [{"file": t["file"].format(sim=0), "name": t["name"], "fwhm": 150} for t in written]
+    result = clean(first, domain="pixel", mask=cut)
+    fixed = montecarlo(sky, weights=result.path, **keys)
+    np.testing.assert_allclose(fixed.variance("pilc"), study.variance("pilc")[:1], rtol=1e-4)
+    with pytest.raises(InputError, match="fitted with 150"):
+        montecarlo(sky, weights=result.path, fwhm=120, **keys)
+
+
 def test_a_sky_with_gaps_needs_pure_spectra(tmp_path):
     maps = np.random.default_rng(0).standard_normal((2, 2, 12 * 32**2))
     height = hp.pix2vec(32, np.arange(12 * 32**2))[2]

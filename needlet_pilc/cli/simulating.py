@@ -42,18 +42,20 @@ def demo(
 ) -> None:
     """Make a small sky, clean it, and compare the result with the true CMB."""
     from ..studies.demo import demonstrate
+    from ..studies.report import report
 
+    progress = progress_for(quiet)
     with launched_team():
-        shown = demonstrate(folder, progress_for(quiet))
+        shown = demonstrate(folder, progress)
+    errors = {
+        "the true CMB": shown.cmb,
+        f"error of the best channel, {shown.best_channel}": shown.best_channel_error,
+        "error of the cleaned map": shown.cleaned_error,
+    }
     typer.echo("rms of |Q + iU| outside the Galactic cut, in uK_CMB")
-    echo_table(
-        [
-            ["the true CMB", f"{shown.cmb:.3f}"],
-            [f"error of the best channel, {shown.best_channel}", f"{shown.best_channel_error:.3f}"],
-            ["error of the cleaned map", f"{shown.cleaned_error:.3f}"],
-        ]
-    )
-    typer.echo(f"wrote {shown.result.path}; open {shown.page} in a browser")
+    echo_table([[name, f"{value:.3f}"] for name, value in errors.items()])
+    page = report(shown.result.path, folder / "report.html", progress=progress)
+    typer.echo(f"wrote {shown.result.path}; open {page} in a browser")
     typer.echo(f"next, edit {folder / 'run.toml'} and give it to `needlet-pilc clean`")
 
 

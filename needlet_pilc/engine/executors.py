@@ -137,6 +137,10 @@ def mpi_team() -> Iterator[Team | None]:
     cores = min(len(set().union(*masks)), sum(quotas))
     nodes = world.allgather((len(ranks), sum(rank > 0 for rank in ranks), cores))
     processes, workers, threads = zip(*nodes, strict=True)
+    if world.rank:
+        # A rank that only left its loop would keep rank 0 waiting. One that dies ends the job.
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, signal.SIG_DFL)
     with MPICommExecutor(world) as executor:
         if executor is not None:
             yield Team(cast("Executor", executor), max(processes), max(workers), min(threads))

@@ -11,7 +11,6 @@ from ..core.streams import Array
 from ..engine.result import Result
 from ..engine.runner import clean
 from ..io.maps import MapOpener, Stated
-from .report import report
 from .simulation import simulate
 
 # One beam for all channels, so that each can be set against the same CMB.
@@ -23,7 +22,6 @@ class Demonstration:
     """The rms of |Q + iU| in uK_CMB outside the Galactic cut: of the CMB, and of maps minus it."""
 
     result: Result
-    page: Path
     cmb: float
     cleaned_error: float
     best_channel: str
@@ -31,7 +29,7 @@ class Demonstration:
 
 
 def demonstrate(folder: Path, progress: Progress) -> Demonstration:
-    """Simulate into `folder`, clean, measure the errors, and write a report."""
+    """Simulate into `folder`, clean, and measure the errors."""
     run = simulate(_SKY, output=folder, components=[], progress=progress)
     result, opener = clean(run, progress=progress), MapOpener(Findings())
     kept = opener.scalar_map(run.with_name("mask.fits"), None, Stated()).read()[0] > 0
@@ -44,5 +42,4 @@ def demonstrate(folder: Path, progress: Progress) -> Demonstration:
 
     cmb = read("cmb")
     error, best = min((rms(read(name) - cmb), name) for name in result.channels())
-    page = report(result.path, run.with_name("report.html"), progress=progress)
-    return Demonstration(result, page, rms(cmb), rms(result.map - cmb), best, error)
+    return Demonstration(result, rms(cmb), rms(result.map - cmb), best, error)
