@@ -90,8 +90,8 @@ def fit_bins(
         weights[index][:, maps] = estimator.weights(moments[index, kept][None], noise)[0]
     modes = bin_modes(edges, 1 if method.fields == "T" else 2) * method.samples_per_mode
     modes *= sky_fraction
-    freedom = np.array([estimator.freedom for estimator in estimators])
-    loss = np.minimum(1, freedom / np.maximum(modes, 1e-30))
+    per_mode = np.array([estimator.loss_per_mode for estimator in estimators])
+    loss = np.minimum(1, per_mode / np.maximum(modes, 1e-30))
     return weights, Fit(estimators[0].own_moments(moments), modes, loss)
 
 

@@ -50,7 +50,7 @@ def sigma_for_bias(window: Array, estimator: Estimator, bias: float) -> float:
         return np.pi
     if estimator.unfolded:  # whitened B then bears more than its half of the loss
         bias *= 0.75
-    sigma = np.sqrt(2 * estimator.freedom / (bias * band_modes(window, estimator)))
+    sigma = np.sqrt(2 * estimator.loss_per_mode / (bias * band_modes(window, estimator)))
     two_rings = 2 * np.pi / (highest_multipole(window) + 1)
     return float(np.clip(sigma, min(CELLS_PER_SIGMA * two_rings, np.pi), np.pi))
 
@@ -94,7 +94,9 @@ def fit_band(
     widened = band.sigma * np.sqrt(1 + (band.cells.side / band.sigma) ** 2 / 4)
     area = min(window_area(widened, hole), max(float(signal.total[-1]), 1e-30))
     modes = band_modes(band.window, estimator) * area / (4 * np.pi)
-    loss = min(1.0, estimator.freedom / modes) * _share_outside(band.window, hole * band.sigma)
+    loss = min(1.0, estimator.loss_per_mode / modes) * _share_outside(
+        band.window, hole * band.sigma
+    )
     return Fit(estimator.own_moments(signal.total[None]), np.array([modes]), np.array([loss]))
 
 

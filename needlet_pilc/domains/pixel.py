@@ -68,7 +68,7 @@ def fit_regions(
         ]
     )
     modes = moments[:, -1] * estimator.method.samples_per_mode
-    loss = np.minimum(1, estimator.freedom / np.maximum(modes, 1e-30))
+    loss = np.minimum(1, estimator.loss_per_mode / np.maximum(modes, 1e-30))
     return weights, Fit(estimator.own_moments(moments), modes, loss, warnings)
 
 

@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from ..core.streams import Array
-from ..ilc.methods import METHODS, moments_of_some
+from ..ilc.methods import METHODS, Method, moments_of_some
 from ..ilc.solver import Estimator, variance
 from .harmonic import bin_modes
 
 _MODES_PER_MAP = 20
-# On the largest scales, foregrounds inflate the first pass's B, and so mute the better guide.
+# The first pass has real weights. Rotated foregrounds inflate its B on the largest scales, which
+# mutes the better guide to complex weights.
 _LARGE_SCALE_LMAX, _LARGE_SCALE_B = 64, 2.0
 
 
@@ -49,8 +50,8 @@ def whitening_filter(
     )
 
 
-def band_whitening(factor: Array | None, lmax: int) -> Array | None:
+def band_whitening(factor: Array | None, method: Method, lmax: int) -> Array | None:
     """The filter for a needlet band that ends at `lmax`."""
-    if factor is None or len(factor) == 1 or lmax > _LARGE_SCALE_LMAX:
+    if factor is None or not method.is_complex or lmax > _LARGE_SCALE_LMAX:
         return factor
     return np.asarray(factor * np.array([[1], [_LARGE_SCALE_B]]))

@@ -78,8 +78,7 @@ def estimators(
         [not channels[k].spec.external for k in mixing.signs.argmax(axis=1)]
     )
     errors = np.sqrt(mixing.signs**2 @ [_error(run, method, c) ** 2 for c in channels])
-    splits = any(channel.spec.splits for channel in channels)
-    share = (1.0 if splits else 0.5) if run.noise_share is None else run.noise_share
+    share = run.subtracted_noise
     results = []
     for label, listed, inputs in zip(labels, nulled, active, strict=True):
         names = list(dict.fromkeys(listed))

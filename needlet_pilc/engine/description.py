@@ -337,5 +337,13 @@ class Run(Table):
         return 0.01 if self.whitens else 0.002
 
     @property
+    def subtracted_noise(self) -> float:
+        if self.noise_share is not None:
+            return self.noise_share
+        if any(channel.splits for channel in self.channel):
+            return 1.0
+        return 0.5 if any(channel.noise is not None for channel in self.channel) else 0.0
+
+    @property
     def outputs(self) -> list[Path]:
         return [self.output, self.fits] if self.fits else [self.output]

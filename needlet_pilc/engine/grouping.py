@@ -12,7 +12,7 @@ from ..core.streams import Array
 from ..domains.harmonic import bin_modes, default_edges
 from ..domains.needlet import Band, sigma_for_bias
 from ..ilc.methods import Method
-from ..ilc.solver import Estimator
+from ..ilc.solver import Estimator, noise_exposure
 from ..io.curves import read_windows
 from ..sphere import windows as shapes
 from .channels import OpenChannel, channel_names
@@ -122,7 +122,7 @@ def _listed(
 def _edges(
     run: Run, method: Method, inputs: int, lmax: int, sky_fraction: float, findings: Findings
 ) -> Array:
-    samples = method.samples_per_mode * sky_fraction
+    samples = method.samples_per_mode * sky_fraction / noise_exposure(run.subtracted_noise)
     if run.harmonic.edges is None:
         if len(run.deproject) > 1:
             raise InputError("deproject: a list for each bin needs `edges` under [harmonic]")

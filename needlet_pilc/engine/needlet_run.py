@@ -108,7 +108,7 @@ def run_needlet(skies: Skies, outputs: Mapping[str, Store]) -> Outcome:
             grouping.active[j],
             {name: skies.inputs(name) for name in part.map_sets},
             [] if saved else fitted_sets(part),
-            skies.footprint.fit_filter(band_whitening(factor, band.lmax), band.window),
+            skies.footprint.fit_filter(band_whitening(factor, part.method, band.lmax), band.window),
             skies.usable,
             saved or grouping.estimators[j],
         )

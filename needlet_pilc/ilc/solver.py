@@ -16,7 +16,7 @@ _TEMPLATE_FLOOR = 1e-10
 _NOISE_FLOOR = 0.05
 # Charging k times the variance that errors of rms s add leaves a loss of about N / k, and adds
 # foregrounds in proportion to k s^2. The sum is least at k^3 = N^2 / s^2 times about this.
-_CALIBRATION_BALANCE = 10.0
+_CALIBRATION_BALANCE = 100.0
 
 
 def solve(covariances: Array, responses: Array, targets: Array) -> Array:
@@ -31,6 +31,11 @@ def solve(covariances: Array, responses: Array, targets: Array) -> Array:
         batch, np.array(responses, np.complex128, order="C"), targets.astype(complex), _RIDGE, out
     )
     return out.reshape(covariances.shape[:-1])
+
+
+def noise_exposure(noise_share: float) -> float:
+    """How many times more chance correlations take once this share of the noise is subtracted."""
+    return 1 / max(1 - noise_share, _NOISE_FLOOR)
 
 
 def variance(covariances: Array, weights: Array) -> Array:
@@ -60,6 +65,11 @@ class Estimator:
     @property
     def freedom(self) -> int:
         return self.maps - len(self.targets)
+
+    @property
+    def loss_per_mode(self) -> float:
+        """The signal lost to chance correlations, times the number of modes behind the weights."""
+        return self.freedom * noise_exposure(self.noise_share)
 
     def only(self, maps: Array) -> "Estimator":
         """The same for some of the maps: the constraints lose the others' columns."""
