@@ -112,3 +112,10 @@ def test_a_loaded_result_notices_that_its_file_was_replaced(clean):
     clean(channels_of(make_sky(seed=1).total), domain="pixel", output=result.path)
     with pytest.raises(InputError, match="another run has replaced this result"):
         result.weights()
+
+
+def test_a_region_that_resampling_loses_does_not_shift_the_others(clean, tmp_path):
+    maps, labels = make_sky(spread=0.1).total, 1 + np.arange(12 * 128**2) // (4 * 128**2)
+    labels[0] = 0
+    result = clean(channels_of(maps), domain="pixel", pixel={"regions": labels})
+    np.testing.assert_array_equal(replay(result, maps, tmp_path).map, result.map)

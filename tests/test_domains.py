@@ -217,3 +217,49 @@ def test_weight_maps_are_the_weights_that_were_applied(clean):
     )
     modulus, angle = result.polar_weight_maps(0, nside=32)
     np.testing.assert_allclose(modulus * np.exp(2j * np.radians(angle)), weights, atol=1e-5)
+
+
+ZERO_LEVELS = np.array([10, -5, 3, 0, 40, 450.0])[:, None]
+
+
+@pytest.mark.parametrize("domain", DOMAINS)
+@pytest.mark.parametrize("whiten", [False, True])
+def test_zero_levels_of_temperature_maps_only_shift_the_result(clean, domain, whiten):
+    sky, keys = (
+        make_sky(),
+        {"method": "ilc", "domain": domain, "whiten": whiten, "needlet": {"bias": 0.05}},
+    )
+    plain, shifted = (clean(channels_of(sky.total[:, 0] + z), **keys).map for z in (0, ZERO_LEVELS))
+    assert np.std(shifted - plain) < 0.02 * rms(sky.cmb[0])
+    common = clean(channels_of(sky.total[:, 0] + 30), **keys).map
+    assert np.mean(common - plain) == pytest.approx(30, rel=1e-4)
+
+
+def test_zero_levels_that_leave_steps_between_regions_are_pointed_out(clean):
+    maps, keys = (
+        make_sky().total[:, 0],
+        {"method": "ilc", "domain": "pixel", "pixel": {"regions": 1 * (Z > 0)}},
+    )
+    warned = [
+        any("zero level" in w for w in clean(channels_of(maps + z), **keys).warnings)
+        for z in (0, ZERO_LEVELS)
+    ]
+    assert warned == [False, True]
+
+
+@pytest.mark.parametrize("domain", DOMAINS)
+def test_a_mask_that_leaves_nothing_is_refused_and_one_that_leaves_little_is_pointed_out(
+    clean, domain
+):
+    maps = make_sky().total
+    with pytest.raises(InputError, match="no pixel is both kept by the mask and present"):
+        clean(channels_of(np.where(Z > 0, np.nan, maps)), domain=domain, mask=1.0 * (Z > 0.5))
+    warnings = clean(channels_of(maps), domain=domain, mask=1.0 * (Z > 0.997)).warnings
+    assert any("of the signal by chance" in warning for warning in warnings)
+
+
+def test_a_default_bin_ends_where_a_channel_does(clean):
+    channels = channels_of([make_sky(nside=16).total[0], *make_sky().total[1:]])
+    result = clean(channels, domain="harmonic")
+    assert result.edges().tolist() == [0, 33, 65]
+    assert (result.weights()[:, 0] != 0).tolist() == [True, False]

@@ -2,7 +2,17 @@
 
 import numpy as np
 import pytest
-from skies import channels_of, make_sky, relative_error, rms, to_alm, to_maps, write_channels
+from skies import (
+    FREQUENCIES,
+    channels_of,
+    dust_scaling,
+    make_sky,
+    relative_error,
+    rms,
+    to_alm,
+    to_maps,
+    write_channels,
+)
 
 from needlet_pilc import InputError
 
@@ -70,3 +80,19 @@ def test_names_default_to_the_stems_of_the_files(clean, tmp_path):
 def test_bad_templates_are_refused(clean, itf, message):
     with pytest.raises(InputError, match=message):
         clean(channels_of(make_sky().total), method="pitf", itf=itf)
+
+
+def test_deprojection_needs_templates_as_sharp_as_the_result(clean):
+    sky = make_sky()
+    dust = dust_scaling(np.array(FREQUENCIES))[:, None, None] * sky.dust
+    keys = {"method": "pitf", "itf": ITF, "deproject": "dust"}
+    channels = channels_of(dust, fwhm=FWHMS, fit_file=sky.total)
+    with pytest.raises(InputError, match="'c0 - c1' is smoother than the result"):
+        clean(channels, **keys)
+    assert rms(clean(channels_of(dust, fit_file=sky.total), **keys).map) < 1e-5 * rms(dust[3])
+
+
+def test_a_template_that_ends_early_is_pointed_out(clean):
+    channels = channels_of(make_sky().total, beam=[np.ones(65)] * 5 + [np.ones(12)])
+    warnings = clean(channels, method="pitf", itf=ITF).warnings
+    assert any("'c5 - c4' ends at l = 11" in warning for warning in warnings)

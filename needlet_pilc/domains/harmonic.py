@@ -10,7 +10,7 @@ import numpy as np
 
 from ..core.streams import Array, Product, Source, Span, Store
 from ..core.workspace import Workspace
-from ..ilc.methods import moments_of_some
+from ..ilc.methods import about_zero, moments_of_some
 from ..ilc.solver import Estimator
 from ..sphere.alm import AlmLayout, FilteredAlm
 from ..sphere.grids import band_grid
@@ -21,15 +21,23 @@ from .sums import Fit, add_moments, sample_bytes, total_moments, weighted_sum
 _NARROWEST_BIN = 10
 
 
-def default_edges(lmax: int, modes: float) -> Array:
-    """Edges of bins that each hold at least `modes` values of (l, m)."""
+def default_edges(lmax: int, modes: float, reaches: Array) -> Array:
+    """Edges of bins that each hold at least `modes` values of (l, m).
+
+    A bin also ends at a channel's reach if it has a quarter of those: else the channel would sit
+    out of all of it.
+    """
     edges = [0]
     while True:
         step = max(_NARROWEST_BIN, edges[-1] // 50)
         edge = max(edges[-1] + step, int(np.ceil(np.sqrt(max(edges[-1], 2) ** 2 + modes))))
         if (lmax + 1) ** 2 - edge**2 < modes or edge + step > lmax + 1:
-            return np.array([*edges, lmax + 1])
-        edges.append(edge)
+            edge = lmax + 1
+        ends = reaches + 1
+        worth = np.minimum(ends**2 - edges[-1] ** 2, (lmax + 1) ** 2 - ends**2) >= modes / 4
+        edges.append(int(ends[worth].min(initial=edge)))
+        if edges[-1] > lmax:
+            return np.array(edges)
 
 
 def bin_modes(edges: Array, lmin: int) -> Array:
@@ -67,10 +75,8 @@ def bin_moments(
         add_moments(alms, layout.index_span(ms), None, segments, measure, moments)
 
     moments = total_moments(edges.size - 1, alms, _m_spans(alms, layout, workspace), add, workspace)
-    # A sum of a_lm is not a mean, and no mean is to be removed.
-    moments[:, -1 - len(alms) * alms[0].components : -1] = 0
     moments[:, -1] = 4 * np.pi
-    return moments
+    return about_zero(moments)  # a sum of a_lm is not a mean
 
 
 def fit_bins(

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..core.streams import Array, Records, Source, Store
 from ..core.workspace import Workspace
+from ..ilc.methods import about_zero
 from ..ilc.solver import Estimator
 from ..sphere.alm import FilteredAlm
 from ..sphere.cells import CELLS_PER_SIGMA, CellGrid, window_area
@@ -58,13 +59,16 @@ def sigma_for_bias(window: Array, estimator: Estimator, bias: float) -> float:
 def band_maps(
     alms: Sequence[FilteredAlm], band: Band, spin: int, workspace: Workspace
 ) -> list[Store]:
-    """The band of each input, in temporary storage that the next call takes over."""
-    maps = []
+    """The band of each input, in temporary storage that the next call takes over.
+
+    The monopole is left out: weights that vary would turn a channel's zero level into structure.
+    """
+    maps, window = [], np.append(0, band.window[1:])
     for index, alm in enumerate(alms):
         out = workspace.storage.temporary(
             f"band-{index}", alm.components, band.grid.pixels, np.float32
         )
-        synthesize(alm.times(band.window), alm.layout, band.lmax, spin, band.grid, out, workspace)
+        synthesize(alm.times(window), alm.layout, band.lmax, spin, band.grid, out, workspace)
         maps.append(out)
     return maps
 
@@ -84,8 +88,10 @@ def fit_band(
     """Solve for the weights of every cell."""
 
     def solve_row(row: int) -> None:
-        noise_moments = noise.around(row, band.sigma, band.hole) if noise else None
-        solved = estimator.weights(signal.around(row, band.sigma, band.hole), noise_moments)
+        sets = [
+            about_zero(sums.around(row, band.sigma, band.hole)) for sums in (signal, noise) if sums
+        ]
+        solved = estimator.weights(*sets)
         weights.write(int(band.cells.starts[row]), solved)
 
     workspace.each(solve_row, range(band.cells.rows))
@@ -102,17 +108,24 @@ def fit_band(
 
 def apply_band(
     maps: Sequence[Source],
-    like: FilteredAlm,
+    alms: Sequence[FilteredAlm],
     band: Band,
     spin: int,
     weights: Records,
     out: Store,
     workspace: Workspace,
 ) -> None:
-    """Write the a_lm of the cleaned band, in the layout of `like`."""
+    """Write the a_lm of the cleaned band, given the inputs' band maps and their a_lm."""
+    like = alms[0]
     cleaned = workspace.storage.temporary("cleaned", like.components, band.grid.pixels, np.float32)
     apply_local(maps, weights, band.cells, band.grid, cleaned, workspace)
     analyse(cleaned, band.grid, spin, band.lmax, like.layout, out, workspace)
+    if like.components == 1 and band.window[0]:
+        # The monopoles take the mean weights, which still keep the signal's.
+        rows = (weights.read(*band.cells.cell_span(row)) for row in range(band.cells.rows))
+        mean = sum(row.real.sum(axis=(0, 1)) for row in rows) / band.cells.count
+        monopoles = np.array([alm.read(*like.layout.index_span((0, 1)))[0, 0] for alm in alms])
+        out.write(0, out.read(0, 1) + band.window[0] * (mean * monopoles).sum())
 
 
 def _share_outside(window: Array, radius: float) -> float:

@@ -7,7 +7,8 @@ import numpy as np
 
 from ..core.streams import Array, Records, Source, Span, Store
 from ..core.workspace import Workspace
-from ..ilc.solver import Estimator
+from ..ilc.methods import gram_matrix
+from ..ilc.solver import Estimator, variance
 from ..sphere.cells import CELLS_PER_SIGMA, CellGrid
 from ..sphere.grids import RingGrid
 from .local import cell_records
@@ -67,9 +68,25 @@ def fit_regions(
             for i in range(len(moments))
         ]
     )
+    if regions and estimator.method.fields == "T":
+        warnings += _steps_from_zero_levels(moments, weights, estimator)
     modes = moments[:, -1] * estimator.method.samples_per_mode
     loss = np.minimum(1, estimator.loss_per_mode / np.maximum(modes, 1e-30))
     return weights, Fit(estimator.own_moments(moments), modes, loss, warnings)
+
+
+def _steps_from_zero_levels(moments: Array, weights: Array, estimator: Estimator) -> list[str]:
+    """The fit ignores the maps' means, which each region's weights then add up differently."""
+    whole = moments[-1:]
+    means = gram_matrix(whole[0])[-1, :-1] / whole[0, -1]
+    step = float(np.ptp(weights[:, 0].real @ means))
+    if step**2 <= 0.1 * variance(estimator.method.covariance(whole), weights[-1:]).item():
+        return []
+    message = (
+        f"the channels' means leave steps of up to {step:.3g} between the regions of the "
+        "temperature map; remove each channel's zero level first, or use the needlet domain"
+    )
+    return [message]
 
 
 def apply_regions(

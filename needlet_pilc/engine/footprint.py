@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..core.errors import InputError
-from ..core.streams import Array, Bits, Combination, Source, Span, Store
+from ..core.streams import Array, Bits, Combination, Computed, Source, Span, Store
 from ..core.workspace import Workspace
 from ..sphere.holes import Completed
 from ..sphere.resample import SkyMap
@@ -62,7 +62,7 @@ def scan_for_missing(
         sources = [member.values for member in members if not member.nested]
         nested = [member.values for member in members if member.nested]
         if nested and _flag(nested, pixels, flags, workspace):
-            marks = NativeMap(_Marks(Bits(flags, pixels)), grid[0], True, None)
+            marks = marks_of(flags, grid, nested=True)
             sources.append(marks.in_ring_order("missing", workspace.storage, workspace).values)
         piece.notes[grid_name(grid)] = _flag(sources, pixels, flags, workspace)
 
@@ -80,31 +80,15 @@ def _flag(sources: Sequence[Source], pixels: int, flags: Store, workspace: Works
     return sum(workspace.map(of_span, workspace.spans(pixels, 64)))
 
 
-class _Marks(Source):
-    """NaN where a flag is set."""
-
-    def __init__(self, flags: Source) -> None:
-        super().__init__(1, flags.length)
-        self.flags = flags
-
-    def fill(self, start: int, out: Array) -> None:
-        self.flags.fill(start, out)
-        out[out > 0] = np.nan
+def marks_of(packed: Source, grid: Grid, *, nested: bool = False) -> NativeMap:
+    """Flags as a map that lacks those pixels."""
+    flags = Bits(packed, 12 * grid[0] ** 2)
+    marks = Computed(1, flags.length, lambda *span: np.where(flags.read(*span), np.nan, 0))
+    return NativeMap(marks, grid[0], nested, grid[1])
 
 
-def marks_of(packed: Source, grid: Grid) -> NativeMap:
-    """Saved flags as a map that lacks those pixels."""
-    return NativeMap(_Marks(Bits(packed, 12 * grid[0] ** 2)), grid[0], False, grid[1])
-
-
-class _IsZero(Source):
-    def __init__(self, values: Source) -> None:
-        super().__init__(1, values.length)
-        self.values = values
-
-    def fill(self, start: int, out: Array) -> None:
-        self.values.fill(start, out)
-        out[...] = out == 0
+def _zeros_of(values: Source) -> Source:
+    return Computed(1, values.length, lambda *span: values.read(*span) == 0)
 
 
 def make_footprint(
@@ -137,6 +121,6 @@ def make_footprint(
                 f"{name}-{grid_name(grid)}", taper.at_nside(*grid)
             )
         footprint.taper = footprint.tapers[result]
-        hidden.append(_IsZero(footprint.taper))
+        hidden.append(_zeros_of(footprint.taper))
     footprint.hidden = Combination([(1, source) for source in hidden])
     return footprint

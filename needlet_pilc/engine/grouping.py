@@ -9,7 +9,7 @@ import numpy as np
 from ..core.errors import Findings, InputError, suggestion
 from ..core.limits import MAX_BANDS
 from ..core.streams import Array
-from ..domains.harmonic import bin_modes, default_edges
+from ..domains.harmonic import default_edges
 from ..domains.needlet import Band, sigma_for_bias
 from ..ilc.methods import Method
 from ..ilc.solver import Estimator, noise_exposure
@@ -53,7 +53,7 @@ def make_grouping(
     edges, windows = np.array([0, lmax + 1]), np.empty((0, lmax + 1))
     tops, labels = np.array([0]), ["the sky"]
     if run.domain == "harmonic":
-        edges = _edges(run, method, len(mixing.names), lmax, sky_fraction, findings)
+        edges = _edges(run, method, mixing, lmax, sky_fraction)
         tops, labels = edges[1:] - 1, [f"bin l = {a} to {b - 1}" for a, b in pairwise(edges)]
     elif run.domain == "needlet":
         windows = _windows(run.needlet, lmin, lmax)
@@ -119,22 +119,14 @@ def _listed(
     return np.asarray(~mixing.signs[:, left_out].any(axis=1))
 
 
-def _edges(
-    run: Run, method: Method, inputs: int, lmax: int, sky_fraction: float, findings: Findings
-) -> Array:
+def _edges(run: Run, method: Method, mixing: Mixing, lmax: int, sky_fraction: float) -> Array:
+    if run.harmonic.edges is not None:
+        return np.array([0, *(edge for edge in run.harmonic.edges[1:-1] if edge <= lmax), lmax + 1])
+    if len(run.deproject) > 1:
+        raise InputError("deproject: a list for each bin needs `edges` under [harmonic]")
     samples = method.samples_per_mode * sky_fraction / noise_exposure(run.subtracted_noise)
-    if run.harmonic.edges is None:
-        if len(run.deproject) > 1:
-            raise InputError("deproject: a list for each bin needs `edges` under [harmonic]")
-        return default_edges(lmax, (inputs - 1) / (run.harmonic.bias or run.default_bias) / samples)
-    lmin = 1 if method.stokes == "T" else 2
-    edges = np.array([0, *(edge for edge in run.harmonic.edges[1:-1] if edge <= lmax), lmax + 1])
-    modes = bin_modes(edges, lmin)
-    if ((modes > 0) & (modes * samples < 10 * (inputs - 1))).any():
-        findings.warn(
-            "harmonic: some bins have so few modes that they lose over 10 % of the signal"
-        )
-    return edges
+    modes = (len(mixing.names) - 1) / (run.harmonic.bias or run.default_bias) / samples
+    return default_edges(lmax, modes, mixing.reach)
 
 
 def _windows(settings: Needlet, lmin: int, lmax: int) -> Array:

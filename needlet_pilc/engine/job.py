@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from pydantic import BaseModel
 
 from ..core.errors import Findings, InputError
@@ -175,7 +176,12 @@ def prepare(run: Run, run_file: Path | None = None) -> Job:
             grouping = make_grouping(run, method, channels, mixing, sky_fraction, findings)
             parts.append(Part(method, channels, mixing, grouping))
     findings.raise_problems()
-    return Job(run, inputs, geometry, parts, findings.warnings)
+    job = Job(run, inputs, geometry, parts, findings.warnings)
+    if run.lmax is not None and not any(map(job.transforms, parts)):
+        findings.warn("`lmax` has no effect: these maps are combined without a transform")
+    if not np.allclose(parts[0].mixing.beam[0, 2:], parts[-1].mixing.beam[0, 2:], atol=0.05):
+        findings.warn("T and Q, U each have their widest channel's beam; `fwhm` gives both one")
+    return job
 
 
 def _members(run: Run, method: Method, channels: Sequence[OpenChannel]) -> list[OpenChannel]:

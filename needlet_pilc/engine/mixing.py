@@ -118,13 +118,15 @@ class Mixer:
         inputs = self._templates() if self.method.templates else self._channels(findings)
         signs, terms, filters = np.zeros((len(inputs), len(self.channels))), [], []
         reach, direct = [], []
-        for row, (_, members, beam) in enumerate(inputs):
+        for row, (name, members, beam) in enumerate(inputs):
             transfers = [self.transfer(k, beam) for k in members]
             shared = min(own for _, own in transfers)
             for k, sign, (factor, _) in zip(members, (1, -1), transfers, strict=False):
                 signs[row, k] = sign
                 terms.append((row, k))
                 filters.append(sign * factor * (np.arange(factor.shape[1]) <= shared))
+            if self.method.templates and row:
+                self._check_template(name, beam, shared, findings)
             reach.append(self.geometry.lmax if self.method.templates else shared)
             direct.append(all(map(self._as_it_is, members, transfers)))
         plain = self.run.domain == "pixel" and self.method.fields != "EB"
@@ -142,6 +144,18 @@ class Mixer:
         if self.run.domain == "pixel":
             self._add_stand_ins(mixing, kept)
         return mixing
+
+    def _check_template(self, name: str, beam: Array, reach: int, findings: Findings) -> None:
+        short = reach < self.geometry.lmax
+        if short:
+            findings.warn(
+                f"the template '{name}' ends at l = {reach}, with a beam table or its nside"
+            )
+        if any(self.run.deproject) and (short or not np.array_equal(beam, self.target)):
+            findings.problem(
+                f"deproject: the template '{name}' is smoother than the result, so it cannot null "
+                "a component on all scales; widen `fwhm` or lower `lmax` to match it"
+            )
 
     def _as_it_is(self, k: int, transfer: tuple[Array, int]) -> bool:
         nside, frame = self.channels[k].grid(self.method.stokes)

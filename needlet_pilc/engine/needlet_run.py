@@ -56,10 +56,10 @@ class _BandWork:
             maps = self._fit(self.solver, weights, piece, workspace)
             if self.whitening is None and self.fitted[0] in waiting:
                 name = waiting.pop(waiting.index(self.fitted[0]))
-                apply_band(maps, self.inputs[name][0], band, spin, weights, piece[name], workspace)
+                apply_band(maps, self._active(name), band, spin, weights, piece[name], workspace)
         for name in waiting:
             maps = band_maps(self._active(name), band, spin, workspace)
-            apply_band(maps, self.inputs[name][0], band, spin, weights, piece[name], workspace)
+            apply_band(maps, self._active(name), band, spin, weights, piece[name], workspace)
 
     def _active(self, map_set: str) -> list[FilteredAlm]:
         return list(compress(self.inputs[map_set], self.active))

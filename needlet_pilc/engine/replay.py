@@ -27,6 +27,7 @@ _OWN_IN_CHANNEL = (
 )  # fmt: skip
 # Those that would change the map, and so must agree with the result if they are given.
 _SHARED = ("method", "domain", "fwhm", "nside", "frame", "taper", "pixel_window")
+_OVERRULED = ("lmax", "target", "rotation_measure", "iterations")
 _SHARED_IN_CHANNEL = ("frequency", "fwhm", "gain", "angle", "external")
 
 
@@ -74,6 +75,12 @@ def prepare_replay(path: Path, other: Description) -> Job:
     if len({(spec.splits is None, spec.noise is None) for spec in specs if not spec.external}) > 1:
         findings.problem("`splits` or `noise` must be given for all channels or for none")
     inputs = open_inputs(run, [path, *([run_file] if run_file else [])], findings)
+    if inputs.regions is not None:  # resampling may have left some out of the stored map
+        inputs.labels = saved.array("recipe/labels")
+    described = given.model_dump(mode="json", exclude_none=True)
+    for key in given.model_fields_set.intersection(_OVERRULED):
+        if described.get(key) != stored.get(key):
+            findings.warn(f"`{key}` differs from the result's, and the result's is used")
     geometry = Geometry(stored["nside"], stored["lmax"], stored.get("frame"))
     by_name, parts = {channel.name: channel for channel in inputs.channels}, []
     for method in methods_of(run):
@@ -140,6 +147,9 @@ def _check_grids(part: Part, saved: ResultFile, findings: Findings) -> None:
     grids = zip(
         saved.array(f"{recipe}/nsides"), saved.json(f"{recipe}/names")["frames"], strict=True
     )
+    stated = {m.frame for c in part.channels for m in c.maps.get(part.stokes, {}).values()} - {None}
+    if len(stated) > 1 and "frame" not in saved.json("run"):
+        findings.problem("the maps differ in frame, and the result's channels did not")
     for channel, (nside, frame) in zip(part.channels, grids, strict=True):
         if part.stokes in channel.absent:
             findings.problem(f"channel '{channel.name}': {channel.absent[part.stokes]}")

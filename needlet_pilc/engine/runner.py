@@ -8,17 +8,16 @@ import numpy as np
 
 from ..core.progress import Progress, choose_progress
 from ..core.streams import Source, Store
-from ..domains.sums import Fit
-from ..ilc.methods import moments_of_some
 from ..io.files import replacing
 from ..io.hdf5 import DiskArray, allocate
 from ..io.map_writers import MapLabels, MarkingUnseen, write_fits_maps
 from ..io.results import Entry, complete_result
 from .archive import job_entries, map_cards, map_labels, part_entries, taper_name
+from .cautions import fit_warnings
 from .executors import Team
 from .fitting import Outcome
 from .harmonic_run import run_harmonic
-from .job import Job, Part, check_unchanged, prepare
+from .job import Job, check_unchanged, prepare
 from .needlet_run import run_needlet
 from .pixel_run import run_pixel
 from .planner import make_plan
@@ -33,7 +32,6 @@ _DOMAINS: dict[str, Callable[[Skies, Mapping[str, Store]], Outcome]] = {
     "harmonic": run_harmonic,
     "needlet": run_needlet,
 }
-_TYPICAL_GAIN_ERROR, _WORRYING_LOSS = 0.01, 0.05
 
 
 def clean(run: Description, *, progress: bool | Progress = False) -> Result:
@@ -66,7 +64,7 @@ def execute(job: Job, progress: Progress, team: Team | None = None) -> Result:
             }
             outcome = _DOMAINS[run.domain](skies, outputs)
             if outcome.fit:
-                session.warn(*outcome.fit.warnings, *_sensitivity(job, part, outcome.fit))
+                session.warn(*fit_warnings(job, part, outcome.fit))
             entries |= part_entries(skies, outcome)
             row += components
         with session.stage("Writing the result", len(drafts)) as advance:
@@ -106,25 +104,3 @@ def _write_fits(
             own = MapLabels(["TAPER"], labels.nside, "", labels.frame)
             extensions[taper_name(job, skies.part).upper()] = skies.footprint.taper, own
     write_fits_maps(path, extensions, map_cards(job))
-
-
-def _sensitivity(job: Job, part: Part, fit: Fit) -> list[str]:
-    """Warn of weights that calibration errors would lead to cancel the signal."""
-    stated = [job.run.gain_error, *(channel.spec.gain_error for channel in part.channels)]
-    if "fit_file" in part.roles or any(error is not None for error in stated):
-        return []
-    grouping, losses = part.grouping, [0.0]
-    groups = [fit.moments.sum(axis=0)] if job.run.domain == "pixel" else fit.moments
-    for moments, active, estimator in zip(
-        groups, grouping.active, grouping.estimators, strict=True
-    ):
-        own = moments[moments_of_some(active, part.method.components)]
-        losses.append(estimator.gain_loss(own, _TYPICAL_GAIN_ERROR))
-    if max(losses) < _WORRYING_LOSS:
-        return []
-    message = (
-        f"the {part.method.name} weights are sensitive to calibration: gain errors of "
-        f"{_TYPICAL_GAIN_ERROR:.0%} would cancel up to {max(losses):.0%} of the signal. State "
-        "`gain_error` to guard against them, or `gain_error = 0` if there are none"
-    )
-    return [message]

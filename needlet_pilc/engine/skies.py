@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ..core.errors import Findings
+from ..core.errors import Findings, InputError
 from ..core.streams import Array, Combination, InMemory, Product, Source
 from ..core.workspace import Storage, Workspace
 from ..io.maps import StoredMap
@@ -132,6 +132,8 @@ class Skies:
         )
         if self.footprint.flags:
             self._footprint_key = fingerprint(step.key, self.job.run.taper, self.job.geometry)
+        if not self.sky_fraction:
+            raise InputError("no pixel is both kept by the mask and present in every channel")
 
     def title(self, stage: str) -> str:
         return f"{stage} ({self.part.stokes})" if len(self.job.parts) > 1 else stage
@@ -306,8 +308,14 @@ class Skies:
             Product(weight, self.mask.values) if self.mask else weight, self.job.geometry.frame
         )
 
-    @property
+    @cached_property
     def sky_fraction(self) -> float:
-        """A rough share of the sky that informs the weights."""
-        mask = self.job.inputs.mask
-        return min(mask.sky_fraction if mask else 1.0, self.footprint.sky_fraction)
+        """The share of the sky that informs the weights."""
+        mask, workspace = self.job.inputs.mask, self.session.workspace
+        if mask is None or self.usable is None or self.footprint.taper is None:
+            return mask.sky_fraction if mask else self.footprint.sky_fraction
+        weight = self.usable.values
+        sums = workspace.map(
+            lambda span: weight.read(*span).sum(), workspace.spans(weight.length, 32)
+        )
+        return float(sum(sums)) / weight.length

@@ -35,6 +35,12 @@ def gram_matrix(moments: Array) -> Array:
     return np.asarray(moments[..., _packed_index(moments.shape[-1])])
 
 
+def about_zero(moments: Array) -> Array:
+    """Clears the plain sums in place, so that no method removes a mean."""
+    moments[..., -isqrt(2 * moments.shape[-1]) : -1] = 0
+    return moments
+
+
 def _products(moments: Array, components: int) -> Products:
     """A function of (a, b) that gives <x_ka x_lb>, as (cells, channels, channels)."""
     index = _packed_index(moments.shape[-1])[:-1, :-1]
