@@ -8,7 +8,7 @@ demo: $(VENV)/.installed
 	$(BIN)/needlet-pilc demo
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist worksteal
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

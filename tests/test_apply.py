@@ -119,3 +119,14 @@ def test_a_region_that_resampling_loses_does_not_shift_the_others(clean, tmp_pat
     labels[0] = 0
     result = clean(channels_of(maps), domain="pixel", pixel={"regions": labels})
     np.testing.assert_array_equal(replay(result, maps, tmp_path).map, result.map)
+
+
+def test_names_that_point_to_another_order_are_refused_and_spare_channels_are_not(clean, tmp_path):
+    maps = make_sky().total
+    result = clean(channels_of(maps[:3]), domain="pixel")
+    swapped = channels_of(maps[:3], name=["c1_noise", "c0_noise", "c2_noise"])
+    with pytest.raises(InputError, match="'c1_noise' stands where the result has 'c0'"):
+        replay(result, [], tmp_path, channel=swapped)
+    np.testing.assert_array_equal(
+        replay(result, [], tmp_path, channel=channels_of(maps)).map, result.map
+    )

@@ -45,7 +45,9 @@ def test_the_readme_runs_from_top_to_bottom(tmp_path):
             succeeds([sys.executable, "-c", text], tmp_path)
         elif not text.startswith("make"):  # CI runs those itself
             succeeds(["sh", "-ec", text], tmp_path)
-    assert {"cmb.h5", "cmb.fits", "cmb.html"} <= {path.name for path in tmp_path.iterdir()}
+    assert {"cleaned.h5", "cleaned.fits", "cleaned.html"} <= {
+        path.name for path in tmp_path.iterdir()
+    }
 
 
 def test_the_snippets_of_the_manual_run(tmp_path, monkeypatch):

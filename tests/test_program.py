@@ -111,3 +111,20 @@ def test_kernels_are_cached_elsewhere_when_the_install_cannot_hold_them(run, com
         assert done.returncode == 0, done.stderr
     assert f"data loaded from '{tmp_path / 'cache'}" in done.stdout
     assert "data saved" not in done.stdout
+
+
+def test_a_table_or_page_never_replaces_data_or_settings(run, command):
+    result = needlet_pilc.clean(run)
+    other = shutil.copy(result.path, run.parent / "other")
+    assert "is the name of data or settings" in command("spectra", result.path, "-o", other).stderr
+    with pytest.raises(needlet_pilc.InputError, match="is the name of data or settings"):
+        needlet_pilc.report(result, run)
+    assert needlet_pilc.Result(other).nside == 32
+
+
+def test_beams_in_the_headers_reach_a_drafted_run_and_are_missed_if_left_out(tmp_path, command):
+    sky = needlet_pilc.simulate(output=tmp_path, instrument="so_sat", nside=8, components=[]).parent
+    files = sorted(sky.glob("*GHz.fits"))
+    assert "\nfwhm = 91.0  # arcmin, from the header" in command("init", *files, "-o", "-").stdout
+    planned = needlet_pilc.plan({"output": sky / "x.h5", "channel": [{"file": f} for f in files]})
+    assert any("headers give different FWHMs" in warning for warning in planned.warnings)

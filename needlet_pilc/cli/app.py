@@ -1,5 +1,7 @@
 """The program: its commands, and how it ends."""
 
+import atexit
+import gc
 import signal
 import sys
 from typing import Annotated, NoReturn
@@ -17,7 +19,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for group in (cleaning, files, simulating, viewing):
+for group in (simulating, files, cleaning, viewing):
     app.add_typer(group.commands)
 
 
@@ -56,6 +58,9 @@ def main() -> None:
     """Exits with 2 for bad input, 1 for another failure, and 128 + n after signal n."""
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _stop)
+    # Collecting the libraries' objects as they load, and again at exit, would take a second.
+    gc.set_threshold(20_000)
+    atexit.register(gc.freeze)
     try:
         app(prog_name="needlet-pilc")
     except PilcError as error:

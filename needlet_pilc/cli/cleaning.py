@@ -17,7 +17,11 @@ RunFile = Annotated[Path, typer.Argument(metavar="RUN.toml", help="The run file.
 
 @commands.command()
 def clean(run: RunFile, quiet: Quiet = False) -> None:
-    """Clean a sky as a run file describes. An interrupted run goes on where it stopped."""
+    """Clean a sky as a run file describes.
+
+    `needlet-pilc init` writes a first run file, and docs/run-file.md lists its keys. An
+    interrupted run goes on where it stopped.
+    """
     from ..engine.job import prepare
     from ..engine.run_file import load_run
     from ..engine.runner import execute
@@ -38,7 +42,10 @@ def apply(
     ],
     quiet: Quiet = False,
 ) -> None:
-    """Put other maps through a result's weights, with the same beams, masks and bands."""
+    """Put other maps through a result's weights.
+
+    The beams, masks and bands are the result's. Channels are matched by name, else by position.
+    """
     from ..engine.replay import prepare_replay
     from ..engine.runner import execute
 
@@ -51,7 +58,10 @@ def apply(
 
 @commands.command()
 def plan(run: RunFile) -> None:
-    """Check a run, and print its stages, memory, scratch space and rough time."""
+    """Check a run, and say what it will take.
+
+    Prints its stages, peak memory, scratch space and rough time, without running it.
+    """
     from ..engine.planner import plan as make_plan
     from ..engine.values import size_text
 
@@ -73,7 +83,11 @@ def plan(run: RunFile) -> None:
 
 @commands.command()
 def rotation(run: RunFile, quiet: Quiet = False) -> None:
-    """Estimate the angle R45 by which the foregrounds are turned at 45 GHz."""
+    """Estimate the rotation of the foregrounds.
+
+    Their polarization angle is taken to be turned by R45 (45 GHz / frequency)^2. The run's
+    channels, beam and mask are used, and nothing is written.
+    """
     from ..engine.rotation_run import estimate_rotation
 
     found = estimate_rotation(run, progress=progress_for(quiet))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -12,6 +13,16 @@ if TYPE_CHECKING:
     from ..engine.executors import Team
 
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Print only warnings and errors.")]
+Memory = Annotated[
+    str | None, typer.Option(metavar="SIZE", help="The peak resident memory, such as 600MB.")
+]
+Threads = Annotated[
+    int | None, typer.Option(metavar="N", help="Default: the cores that this process may use.")
+]
+ScratchFolder = Annotated[
+    Path | None,
+    typer.Option(metavar="FOLDER", help="For intermediate files. Default: beside the data."),
+]
 
 
 def progress_for(quiet: bool) -> Progress:

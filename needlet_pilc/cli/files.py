@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from .common import Quiet, progress_for
+from .common import Memory, Quiet, progress_for
 
 commands = typer.Typer()
 
@@ -14,13 +14,16 @@ Force = Annotated[bool, typer.Option("--force", help="Replace the output if it e
 
 @commands.command()
 def inspect(
-    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="The files to describe.")],
+    files: Annotated[list[Path], typer.Argument(metavar="FILE", help="The files to describe.")],
     frequency: Annotated[
         float | None,
         typer.Option(min=1e-3, help="In GHz, for a bandpass that does not state its unit."),
     ] = None,
 ) -> None:
-    """Say what is understood of a map, mask, beam, bandpass or result."""
+    """Say what is understood of a file.
+
+    It may be a map, mask, beam, bandpass or result.
+    """
     from ..core.errors import Findings
     from ..engine.inspection import describe
     from ..io.files import user_path
@@ -38,14 +41,14 @@ def inspect(
 @commands.command()
 def init(
     files: Annotated[
-        list[Path], typer.Argument(metavar="FILES...", help="The frequency maps, and any mask.")
+        list[Path], typer.Argument(metavar="FILE", help="The frequency maps, and any mask.")
     ],
     output: Annotated[
         Path, typer.Option("--output", "-o", help="The run file to write, or - to print it.")
     ] = Path("run.toml"),
     force: Force = False,
 ) -> None:
-    """Write a commented run file from the maps' headers and names."""
+    """Write a run file from maps' headers and names."""
     from ..engine.drafting import draft_run, write_draft
     from ..io.files import user_path
 
@@ -69,9 +72,13 @@ def convert(
     output: Annotated[Path, typer.Argument(metavar="OUTPUT", help="Ends in .h5 or .fits.")],
     u_file: Annotated[Path | None, typer.Option(help="U, if it has a file of its own.")] = None,
     t_file: Annotated[Path | None, typer.Option(help="T, to go with MAP and --u-file.")] = None,
-    unit: Annotated[str | None, typer.Option(help="The unit that the map is in.")] = None,
+    unit: Annotated[
+        str | None, typer.Option(help="The map's, such as mK_CMB, uK_RJ or MJy/sr.")
+    ] = None,
     ordering: Annotated[str | None, typer.Option(help="The map's: RING or NESTED.")] = None,
-    frame: Annotated[str | None, typer.Option(help="The frame that the map is in.")] = None,
+    frame: Annotated[
+        str | None, typer.Option(help="The map's: galactic, equatorial or ecliptic.")
+    ] = None,
     convention: Annotated[str | None, typer.Option(help="The map's: COSMO or IAU.")] = None,
     extension: Annotated[str | None, typer.Option(help="The extension or dataset.")] = None,
     columns: Annotated[
@@ -81,13 +88,14 @@ def convert(
         bool | None,
         typer.Option("--zero-is-missing/--zero-is-data", help="Default: missing in TOAST's HDF5."),
     ] = None,
-    memory: Annotated[str | None, typer.Option(help="The peak memory, such as 600MB.")] = None,
+    memory: Memory = None,
     force: Force = False,
     quiet: Quiet = False,
 ) -> None:
-    """Rewrite a map as chunked HDF5 or FITS, in RING order and the COSMO convention.
+    """Rewrite a map as chunked HDF5 or FITS.
 
-    The values keep their unit and frame. The options describe MAP, and override its header.
+    It is written in RING order and the COSMO convention, and keeps its unit and frame. The options
+    describe MAP, and override its header.
     """
     from ..core.errors import InputError
     from ..engine import conversion

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from ..core.errors import PilcError
-from .common import Quiet, echo_table, launched_team, progress_for
+from .common import Memory, Quiet, ScratchFolder, Threads, echo_table, launched_team, progress_for
 
 commands = typer.Typer()
 
@@ -25,8 +25,6 @@ R45 = Annotated[
 Foregrounds = Annotated[
     str | None, typer.Option(help="Some of dust,synchrotron,sources (the default), or none.")
 ]
-Memory = Annotated[str | None, typer.Option(help="The peak resident memory, such as 600MB.")]
-Threads = Annotated[int | None, typer.Option(help="Default: all the cores that may be used.")]
 
 
 def _given(context: typer.Context) -> dict[str, Any]:
@@ -37,10 +35,12 @@ def _given(context: typer.Context) -> dict[str, Any]:
 
 @commands.command()
 def demo(
-    folder: Annotated[Path, typer.Option(help="Where the files go.")] = Path("needlet-pilc-demo"),
+    folder: Annotated[
+        Path, typer.Option("--output", "-o", "--folder", help="Where the files go.")
+    ] = Path("needlet-pilc-demo"),
     quiet: Quiet = False,
 ) -> None:
-    """Make a small sky, clean it, and compare the result with the true CMB."""
+    """Clean a small simulated sky, and score the result."""
     from ..studies.demo import demonstrate
     from ..studies.report import report
 
@@ -52,20 +52,26 @@ def demo(
         f"error of the best channel, {shown.best_channel}": shown.best_channel_error,
         "error of the cleaned map": shown.cleaned_error,
     }
-    typer.echo("rms of |Q + iU| outside the Galactic cut, in uK_CMB")
-    echo_table([[name, f"{value:.3f}"] for name, value in errors.items()])
+    if not quiet:
+        typer.echo("rms of |Q + iU| outside the Galactic cut, in uK_CMB")
+        echo_table([[name, f"{value:.3f}"] for name, value in errors.items()])
     page = report(shown.result.path, folder / "report.html", progress=progress)
-    typer.echo(f"wrote {shown.result.path}; open {page} in a browser")
-    typer.echo(f"next, edit {folder / 'run.toml'} and give it to `needlet-pilc clean`")
+    if not quiet:
+        typer.echo(f"wrote {shown.result.path}; open {page} in a browser")
+        typer.echo(f"next, edit {folder / 'run.toml'} and give it to `needlet-pilc clean`")
 
 
 @commands.command()
 def simulate(
     context: typer.Context,
     settings: Annotated[
-        Path | None, typer.Argument(metavar="[SKY.toml]", help="Keys, which options override.")
+        Path | None,
+        typer.Argument(metavar="SKY.toml", help="A file of settings, which options override."),
     ] = None,
-    output: Annotated[Path | None, typer.Option("--output", "-o", help="The folder.")] = None,
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", help="The folder. Required, here or in the file."),
+    ] = None,
     instrument: Instrument = None,
     nside: Nside = None,
     lmax: Lmax = None,
@@ -86,9 +92,13 @@ def simulate(
     temperature: Annotated[bool | None, typer.Option(help="Write T too. Default: yes.")] = None,
     memory: Memory = None,
     threads: Threads = None,
+    scratch: ScratchFolder = None,
     quiet: Quiet = False,
 ) -> None:
-    """Write the channels of a simulated sky, their components, and a run file that cleans it."""
+    """Simulate a sky.
+
+    Writes the channels, their components, and a run file that cleans them.
+    """
     from ..studies.simulation import simulate as write_sky
 
     with launched_team():
@@ -101,13 +111,25 @@ def simulate(
 def montecarlo(
     context: typer.Context,
     settings: Annotated[
-        Path | None, typer.Argument(metavar="[STUDY.toml]", help="Keys, which options override.")
+        Path | None,
+        typer.Argument(metavar="STUDY.toml", help="A file of settings, which options override."),
     ] = None,
-    output: Annotated[Path | None, typer.Option("--output", "-o", help="The HDF5 study.")] = None,
-    sims: Annotated[int | None, typer.Option(help="The number of simulations.")] = None,
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", help="The HDF5 study. Required, here or in the file."),
+    ] = None,
+    sims: Annotated[
+        int | None, typer.Option(help="The number of skies. Required, here or in the file.")
+    ] = None,
     first: Annotated[int | None, typer.Option(help="The first one's index. Default: 0.")] = None,
-    methods: Annotated[str | None, typer.Option(help="Default: pilc,prilc,quilc.")] = None,
-    covariances: Annotated[str | None, typer.Option(help="Default: real,ideal.")] = None,
+    methods: Annotated[
+        str | None,
+        typer.Option(help="Polarization methods. Default: pilc,prilc,quilc, where defined."),
+    ] = None,
+    covariances: Annotated[
+        str | None,
+        typer.Option(help="real (with the CMB), ideal (without), or both (the default)."),
+    ] = None,
     domain: Annotated[
         str | None, typer.Option(help="pixel (the default), harmonic or needlet.")
     ] = None,
@@ -127,9 +149,13 @@ def montecarlo(
     workers: Annotated[int | None, typer.Option(help="Local processes. Default: 1.")] = None,
     memory: Memory = None,
     threads: Threads = None,
+    scratch: ScratchFolder = None,
     quiet: Quiet = False,
 ) -> None:
-    """Clean many skies by several methods. An interrupted study goes on where it stopped."""
+    """Clean many skies by several methods.
+
+    An interrupted study goes on where it stopped. docs/studies.md lists the keys.
+    """
     from ..studies.monte_carlo import run_study
     from ..studies.study_summary import summary_table
 

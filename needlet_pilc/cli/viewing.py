@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from ..core.errors import InputError
-from .common import Quiet, progress_for
+from .common import Memory, Quiet, ScratchFolder, Threads, progress_for
 
 if TYPE_CHECKING:
     from ..core.streams import Array
@@ -20,11 +20,6 @@ def _option(metavar: str, text: str, *names: str) -> Any:
     return typer.Option(*names, metavar=metavar, help=text, show_default=False)
 
 
-Memory = Annotated[str | None, _option("SIZE", "The peak resident memory, such as 600MB.")]
-Threads = Annotated[int | None, _option("N", "Default: the cores that this process may use.")]
-ScratchFolder = Annotated[
-    Path | None, _option("FOLDER", "For intermediate files. Default: the result's folder.")
-]
 _TEMPLATE = "a result of `apply`, or a table of l and C_l of BB in uK^2."
 
 
@@ -32,7 +27,7 @@ _TEMPLATE = "a result of `apply`, or a table of l and C_l of BB in uK^2."
 def spectra(
     result: Annotated[Path, typer.Argument(metavar="RESULT", help="A result.")],
     other: Annotated[
-        Path | None, typer.Argument(metavar="[OTHER]", help="Another, for cross-spectra.")
+        Path | None, typer.Argument(metavar="OTHER", help="Another, for cross-spectra.")
     ] = None,
     output: Annotated[
         Path | None, _option("FILE", "Write the table here, not to the screen.", "--output", "-o")
@@ -43,7 +38,8 @@ def spectra(
         _option("DEGREES", "The rise from the edges. Default: 5. Use 0 for an apodized mask."),
     ] = None,
     bins: Annotated[
-        str | None, _option("WIDTH|EDGES", "One width, or edges such as 2,30,60,100.")
+        str | None,
+        _option("WIDTH|EDGES", "One width, or edges such as 2,30,60. Default: from lmax."),
     ] = None,
     lmin: Annotated[int | None, _option("L", "The first multipole. Default: 2.")] = None,
     lmax: Annotated[
@@ -62,14 +58,19 @@ def spectra(
     scratch: ScratchFolder = None,
     quiet: Quiet = False,
 ) -> None:
-    """Print the binned spectra of a result or between two, without beam and pixel window."""
-    from ..io.files import check_output, replacing, writing
+    """Measure the spectra of a result, or between two.
+
+    They are binned, and have the beam and pixel window removed.
+    """
+    from ..io.files import check_text_output, replacing, writing
     from ..studies.spectra import spectra as measure
 
     if not fit_r and (noise or foreground or lensing is not None):
         raise InputError("--noise, --foreground and --lensing are for --fit-r")
     if output:
-        check_output(output, [path for path in (result, other, mask, noise, foreground) if path])
+        check_text_output(
+            output, [path for path in (result, other, mask, noise, foreground) if path]
+        )
     keys: dict[str, Any] = {"mask": mask, "apodize": apodize, "progress": progress_for(quiet)}
     keys |= {"memory": memory, "threads": threads, "scratch": scratch}
     found = measure(result, other, bins=_whole_numbers(bins), lmin=lmin, lmax=lmax, **keys)
@@ -132,7 +133,10 @@ def report(
     scratch: ScratchFolder = None,
     quiet: Quiet = False,
 ) -> None:
-    """Write one HTML page with a result's maps, weights, spectra, warnings and settings."""
+    """Write an HTML page about a result or a study.
+
+    It shows the maps, weights, spectra, warnings and settings.
+    """
     from ..studies.report import report as write
 
     progress = progress_for(quiet)

@@ -58,7 +58,12 @@ class Findings:
 def suggestion(word: str, choices: Iterable[str]) -> str:
     """A clause that offers the nearest choice, or else lists them all."""
     by_lowercase = {choice.lower(): choice for choice in choices}
-    close = get_close_matches(word.lower(), by_lowercase, n=1)
+    longer = [
+        choice for choice in by_lowercase if len(word) > 2 and choice.startswith(word.lower())
+    ]
+    close = get_close_matches(
+        word.lower(), longer or by_lowercase, n=1, cutoff=0 if longer else 0.6
+    )
     if close:
         return f"did you mean '{by_lowercase[close[0]]}'?"
     return "choose from " + ", ".join(by_lowercase.values())

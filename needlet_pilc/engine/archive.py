@@ -36,7 +36,7 @@ def map_cards(job: Job) -> dict[str, Any]:
     """What both the HDF5 and the FITS map say beyond their layout."""
     run, cards = job.run, dict[str, Any]()
     if (fwhm := result_fwhm(job)) is not None:
-        cards["FWHM"] = fwhm
+        cards |= {"FWHM": fwhm, "FWHMUNIT": "arcmin"}
     if run.target.component in REFERENCE_GHZ:
         cards["FREQ"] = run.target.frequency or REFERENCE_GHZ[run.target.component]
     if any(job.transforms(part) for part in job.parts):

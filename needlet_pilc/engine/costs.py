@@ -158,7 +158,7 @@ class PartCosts:
     def _pass(self, stage: StageCost, samples: int, count: float) -> None:
         """`count` passes over so many samples of all inputs."""
         item = sample_bytes(self.inputs, self.components)
-        stage.needs(1.3 * min(max(self.block, 1024 * item), samples * item) + 2e6)
+        stage.needs(1.15 * min(max(self.block, 1024 * item), samples * item) + 4e6)
         stage.seconds += count * samples * item * _BYTE_SECONDS * (0.5 + self.inputs / 30)
 
     def _binning(self, name: str, bins: int, fitted: int, outputs: int) -> StageCost:

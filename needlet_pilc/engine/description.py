@@ -289,7 +289,7 @@ class Run(Table):
     taper: Annotated[Positive, Field(le=90)] | None = None
     """The width, in degrees, over which a partial sky is tapered before a transform. Default: 5, or less for a small patch."""
     pixel_window: bool = True
-    """Whether maps hold their pixel windows. It only matters when nsides differ."""
+    """Whether maps hold their pixel windows. Cleaning needs to know when nsides differ, and `spectra` always does."""
     iterations: Annotated[Count, Field(le=20)] | None = None
     """Refinements of each map's a_lm. Default: 3 up to nside 64 or past lmax = 2 nside, 1 at nside 128, else 0."""
     whiten: bool = False

@@ -97,6 +97,8 @@ def draft_run(paths: Sequence[Path], run_file: Path) -> str:
     given = [channel.hints.name for channel in channels]
     for channel in channels:
         block = _channel_lines(channel, folder, named=given.count(channel.hints.name) == 1)
+        if channel.ghz and (count := [other.ghz for other in channels].count(channel.ghz)) > 1:
+            block.append(f"# CHECK: {count} files are at this frequency; keep only full maps")
         if channel.held and not channel.held.keys() & methods.keys():
             why = "CHECK: left out, as no other channel holds what this one does"
             block = [f"# {line}" for line in [why, *block]]
@@ -172,6 +174,8 @@ def _channel_lines(channel: _Channel, folder: Path, *, named: bool) -> list[str]
 
 def _beam_line(channel: _Channel) -> str:
     card = channel.header.cards.get("FWHM", "")
+    if channel.header.cards.get("FWHMUNIT") == "arcmin" and re.fullmatch(r"\d+(\.\d+)?", card):
+        return f"fwhm = {card}  # arcmin, from the header"
     if channel.hints.fwhm is not None:
         note = "arcmin, from the file's name; wrong if you smoothed the map"
         return f"fwhm = {channel.hints.fwhm:g}  # CHECK: {note}"

@@ -15,7 +15,7 @@ from ..io.files import file_format, is_gzip
 from ..io.labels import canonical, is_blank
 from ..io.map_tables import MapTable, RowTable, TableHeader
 from ..io.maps import MapOpener, column_unit
-from ..io.results import is_result
+from ..io.results import is_result, is_study
 from ..io.units import Unit, parse_unit
 from ..sphere.frames import FRAME_NAMES
 from .result import Result
@@ -70,6 +70,10 @@ def describe(path: Path, frequency: float | None = None) -> Facts:
         raise InputError(f"{path}: is empty")
     if is_result(path):
         return _result_facts(Result(path))
+    if is_study(path):
+        return [("kind", "a Monte Carlo study; `report` shows it")]
+    if kind == "other" and path.suffix.lower() == ".toml":
+        return [("kind", "settings; `plan` checks a run file")]
     if kind == "other":
         return _curve_facts(path, frequency)
     try:

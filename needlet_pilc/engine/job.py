@@ -167,6 +167,7 @@ def prepare(run: Run, run_file: Path | None = None) -> Job:
             findings.warn(
                 f"channel '{channel.name}' has no {' and '.join(stokes)}, and counts for the rest"
             )
+    _check_headers(inputs.channels, findings)
     geometry = _geometry(run, methods, members, findings)
     sky_fraction, parts = inputs.mask.sky_fraction if inputs.mask else 1.0, []
     for method, channels in zip(methods, members, strict=True):
@@ -182,6 +183,16 @@ def prepare(run: Run, run_file: Path | None = None) -> Job:
     if not np.allclose(parts[0].mixing.beam[0, 2:], parts[-1].mixing.beam[0, 2:], atol=0.05):
         findings.warn("T and Q, U each have their widest channel's beam; `fwhm` gives both one")
     return job
+
+
+def _check_headers(channels: Sequence[OpenChannel], findings: Findings) -> None:
+    """Maps without beams are taken to share one, which their headers may belie."""
+    maps = [m for c in channels if not c.has_beam for own in c.maps.values() for m in own.values()]
+    if len({m.columns[0][0].header.cards.get("FWHM") for m in maps} - {None}) > 1:
+        findings.warn(
+            "the maps' headers give different FWHMs, but no channel has a `fwhm` or `beam`, "
+            "so they are combined as if they shared one"
+        )
 
 
 def _members(run: Run, method: Method, channels: Sequence[OpenChannel]) -> list[OpenChannel]:

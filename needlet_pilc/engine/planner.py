@@ -63,7 +63,9 @@ def make_plan(job: Job, team: Team) -> Plan:
     threads = max(1, (job.run.threads or team.threads or available_threads()) // team.workers)
     base, findings = _baseline(job), Findings()
     # Small blocks cost less speed than idle cores do.
-    choices = [(threads, DEFAULT_BLOCK >> halvings) for halvings in range(3)]
+    # Without transforms, the calls for each block are most of the work, so larger ones pay.
+    largest = DEFAULT_BLOCK * (1 if any(map(job.transforms, job.parts)) else 4)
+    choices = [(threads, block) for block in _halved(largest) if block > DEFAULT_BLOCK >> 3]
     choices += [(fewer, DEFAULT_BLOCK >> 3) for fewer in _halved(threads)]
     for threads, block in choices:
         costs = _costs(job, block, team.workers)
@@ -107,8 +109,8 @@ def make_plan(job: Job, team: Team) -> Plan:
     )
 
 
-def _halved(threads: int) -> list[int]:
-    return [threads >> halvings for halvings in range(threads.bit_length())]
+def _halved(count: int) -> list[int]:
+    return [count >> halvings for halvings in range(count.bit_length())]
 
 
 def _baseline(job: Job) -> float:

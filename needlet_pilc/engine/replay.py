@@ -1,6 +1,7 @@
 """Puts other maps through the weights of a result."""
 
 import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -93,15 +94,17 @@ def prepare_replay(path: Path, other: Description) -> Job:
 
 def _matched(given: Run, stored: list[dict[str, Any]]) -> list[Channel]:
     names, wanted = channel_names(given.channel), [channel["name"] for channel in stored]
+    if set(names) >= set(wanted):
+        return [given.channel[names.index(name)] for name in wanted]
     if len(names) != len(wanted):
         raise InputError(
             f"{len(names)} channels were given, and the result has {len(wanted)}: "
             + ", ".join(wanted)
         )
-    if set(names) == set(wanted):
-        return [given.channel[names.index(name)] for name in wanted]
     for name, expected in zip(names, wanted, strict=True):
-        if name in wanted and name != expected:
+        # 45GHz_noise is of the channel 45GHz, and 145GHz_noise is not.
+        meant = [w for w in wanted if re.search(rf"(?<![^\W_]){re.escape(w)}(?![^\W_])", name)]
+        if meant and expected not in meant:
             raise InputError(
                 f"channel '{name}' stands where the result has '{expected}'; "
                 f"use the result's order, or all of its names: {', '.join(wanted)}"

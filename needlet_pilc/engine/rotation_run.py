@@ -39,7 +39,8 @@ def estimate_rotation(run: Description, *, progress: bool | Progress = False) ->
     ghz = np.array([c.passband.nominal for c in part.channels if c.passband])
     if ghz.size < len(part.channels) or np.unique(ghz).size < _FEWEST_FREQUENCIES:
         raise InputError(
-            f"a rotation needs each channel's `frequency`, and {_FEWEST_FREQUENCIES} that differ"
+            f"a rotation needs a `frequency` in every channel, and at least {_FEWEST_FREQUENCIES} "
+            f"different ones; this run has {np.unique(ghz).size}"
         )
     if reach < _LOWEST_LMAX:
         raise InputError(f"a rotation needs every channel up to l = {_LOWEST_LMAX} at least")

@@ -143,6 +143,14 @@ def check_new(path: Path) -> None:
         raise InputError(f"{path}: exists already; choose another output, or add --force")
 
 
+def check_text_output(path: Path, inputs: Sequence[Path]) -> None:
+    """A table or a page may replace an earlier one, but no data and no run file."""
+    check_output(path, inputs)
+    holds_data = path.is_file() and file_format(path) in _SIGNATURES.values()
+    if holds_data or path.suffix.lower() in (".toml", ".h5", ".hdf5", ".fits", ".npy"):
+        raise InputError(f"{path}: is the name of data or settings; choose another output")
+
+
 def check_folder(folder: Path) -> None:
     """Refuse a folder that is not writable and cannot be made."""
     existing = nearest_existing(folder)

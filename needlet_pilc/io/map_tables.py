@@ -17,7 +17,7 @@ from ..sphere.grids import nside_of
 from .files import identity, is_gzip, open_bytes, read_at
 from .hdf5 import read_hdf5
 
-_READ_BYTES = 1 << 19  # stays in a core's cache between the read and the decoding
+_READ_BYTES = 1 << 21  # smaller reads stay in cache, and lose more than that to their calls
 _NO_VALUE = np.float32(np.nan)
 
 Batch = tuple[int | Array, Array]  # the first pixel or a list of pixels, and their values
@@ -192,7 +192,7 @@ class RowTable(MapTable):
             yield from super().batches(columns, scales, size)
             return
         repeat = self.fields[columns[0]].repeat
-        step = max(1, min(size // repeat, 8 * _READ_BYTES // self.row_bytes))
+        step = max(1, min(size // repeat, 2 * _READ_BYTES // self.row_bytes))
         with open_bytes(self.file) as file:
             file.seek(self.offset)
             for first, last in spans(self.rows, step):

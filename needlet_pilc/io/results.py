@@ -17,6 +17,7 @@ from .files import file_format
 from .hdf5 import read_hdf5, text_attribute, write_hdf5
 
 FORMAT = "needlet-pilc"
+STUDY_FORMAT = "needlet-pilc-study"
 FORMAT_VERSION = 1
 _BLOCK = 2 << 20
 
@@ -76,10 +77,25 @@ def _write(file: h5py.File, name: str, data: Array | Rows | Source | str | None)
 
 
 def is_result(path: Path) -> bool:
+    return _format_mark(path) == FORMAT
+
+
+def is_study(path: Path) -> bool:
+    return _format_mark(path) == STUDY_FORMAT
+
+
+def _format_mark(path: Path) -> str | None:
     if file_format(path) != "hdf5":
-        return False
+        return None
     with read_hdf5(path) as file:
-        return text_attribute(file.attrs, "format") == FORMAT
+        return text_attribute(file.attrs, "format")
+
+
+def _what_instead(path: Path) -> str:
+    if is_study(path):
+        return ", but a study; `report` shows it"
+    copy = ", not its FITS copy" if file_format(path) == "fits" else ""
+    return f", which is the HDF5 `output` of a run{copy}"
 
 
 class ResultFile:
@@ -87,7 +103,7 @@ class ResultFile:
 
     def __init__(self, path: Path) -> None:
         if not is_result(path):
-            raise InputError(f"{path}: is not a needlet-pilc result")
+            raise InputError(f"{path}: is not a needlet-pilc result{_what_instead(path)}")
         self.path = path
         with read_hdf5(path) as file:
             self.version = int(file.attrs["format_version"])

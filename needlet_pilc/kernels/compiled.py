@@ -80,6 +80,8 @@ def _build_name() -> str:
 
 def _compile_elsewhere() -> None:
     code = f"import sys; sys.path[:] = {sys.path!r}; import {__name__} as module; "
+    if sys.stderr and sys.stderr.isatty():
+        sys.stderr.write("compiling the kernels, which happens once on each machine\n")
     with suppress(OSError):  # if this fails, the caller compiles
         subprocess.run(
             [sys.executable, "-c", code + "module.load_kernels(compile_here=True)"],

@@ -5,7 +5,7 @@ import numpy as np
 from ..core.streams import Array
 from .compiled import helper, kernel
 
-_TILE = 512
+_TILE = 1024
 
 
 @helper

@@ -115,8 +115,8 @@ class Spectra:
             raise InputError("the share of lensing must be 0 or more")
         if noise is None and not self._is_cross and not self._noise:
             raise InputError(
-                "the noise would be taken for r: give `noise`, run with `splits`, or fit the "
-                "spectra between two results with independent noise"
+                "the noise would be taken for r: give `noise` (--noise), run with `splits`, or fit "
+                "the spectra between two results with independent noise"
             )
         # A spectrum of one noise map scatters too.
         drawn = isinstance(noise, Spectra) or noise is None

@@ -17,7 +17,8 @@ from ..core.workspace import Workspace
 from ..engine.resources import return_free_memory
 from ..engine.result import Result
 from ..engine.run_file import validated
-from ..io.files import check_output
+from ..io.files import check_text_output
+from ..io.results import is_study
 from ..sphere.frames import FRAME_NAMES
 from . import drawing
 from .bandpowers import Spectra
@@ -26,7 +27,6 @@ from .page import Page, new_figure, page_style
 from .result_sky import ResultOrPath, ResultSky, workspace_for
 from .sky_description import Resources
 from .spectra import Request, Settings
-from .study import is_study
 from .study_report import study_report
 
 _PICTURE_BYTES = 70e6  # the coarse maps, and a figure while it is rendered
@@ -50,12 +50,12 @@ def report(
     path = given.expanduser().absolute()
     of_study = is_study(path)
     target = Path(html_path).expanduser().absolute() if html_path else path.with_suffix(".html")
-    check_output(target, [path])
+    check_text_output(target, [path])
     if of_study:
         return study_report(path, target)
     result = result_path if isinstance(result_path, Result) else Result(path)
     used = [Path(text) for text in texts_in(result.run) if text.startswith(os.sep)]
-    check_output(target, used)
+    check_text_output(target, used)
     resources = {"memory": memory, "threads": threads, "scratch": scratch}
     with page_style():
         page = _ResultPage(result, validated(Resources, resources, None)).build(

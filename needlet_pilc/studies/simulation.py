@@ -62,7 +62,7 @@ def simulate(
             galaxy = maker.make(session.lasting, workspace)
             for k, detector in enumerate(observer.detectors):
                 by_field = [dict(_channel(spec, observer, galaxy, k, s, workspace)) for s in fields]
-                cards = {"FREQ": detector.frequency, "FWHM": observer.fwhm(k)}
+                cards = {"FREQ": detector.frequency, "FWHM": observer.fwhm(k), "FWHMUNIT": "arcmin"}
                 for kind in kinds:
                     values = Stacked([parts[kind] for parts in by_field])
                     draft = drafts[_map_name(detector.name, kind)]

@@ -9,24 +9,14 @@ import numpy as np
 from ..core.errors import InputError, suggestion
 from ..core.streams import Array
 from ..ilc.methods import METHODS, hermitian
-from ..io.files import file_format
-from ..io.hdf5 import read_hdf5, text_attribute
-from ..io.results import ResultFile
+from ..io.hdf5 import read_hdf5
+from ..io.results import ResultFile, is_study
 from .galaxy import rotation
 from .likelihood import fit_tensor
 from .linear import ComponentMoments, is_linear
 from .trials import SPECTRA
 
-FORMAT = "needlet-pilc-study"
 FORMAT_VERSION = 1
-
-
-def is_study(path: Path) -> bool:
-    """Whether the file bears a study's format mark."""
-    if file_format(path) != "hdf5":
-        return False
-    with read_hdf5(path) as file:
-        return text_attribute(file.attrs, "format") == FORMAT
 
 
 class _StudyFile(ResultFile):

@@ -36,7 +36,7 @@ class MonteCarlo(Sky, Resources):
     covariances: Annotated[list[str], Field(min_length=1), words(("real", "ideal"))] = Field(
         default=["real", "ideal"]
     )
-    """Weights are fitted on the whole sky (real), or on its foregrounds and noise (ideal)."""
+    """Weights are fitted on all components (real), or on the foregrounds and noise (ideal)."""
     domain: Annotated[str, BeforeValidator(one_of(DOMAINS))] = "pixel"
     weights: FilePath | None = None
     """A result whose weights are applied to every sky, in place of any fit."""
@@ -56,6 +56,12 @@ class MonteCarlo(Sky, Resources):
     """Further keys of a run file."""
     channel: Annotated[list[dict[str, Any]], Field(max_length=MAX_CHANNELS)] = Field(default=[])
     """The user's own simulations: channels as in a run file, with {sim} in their paths."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _only_defined_methods_by_default(cls, keys: Any) -> Any:
+        harmonic = isinstance(keys, dict) and str(keys.get("domain")).strip().lower() == "harmonic"
+        return {"methods": ["pilc", "prilc"], **keys} if harmonic else keys
 
     @model_validator(mode="after")
     def _no_key_is_ignored(self) -> Self:

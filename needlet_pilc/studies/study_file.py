@@ -12,8 +12,9 @@ from ..core.errors import InputError
 from ..core.version import __version__
 from ..engine.scratch import Piece
 from ..io.hdf5 import write_hdf5
+from ..io.results import STUDY_FORMAT
 from .master import Master
-from .study import FORMAT, FORMAT_VERSION
+from .study import FORMAT_VERSION
 from .study_setup import Setup
 from .theory import cmb_spectra, highest_multipole, tensor_spectra
 from .trials import SPECTRA
@@ -57,7 +58,9 @@ def write_study(
             for name, theory in (("scalar", cmb_spectra), ("tensor", tensor_spectra)):
                 expected = master.expected(theory(master.layout.lmax))
                 file[f"bins/{name}"] = np.array([expected[spectrum] for spectrum in SPECTRA])
-        file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, id=os.urandom(8).hex())
+        file.attrs.update(
+            format=STUDY_FORMAT, format_version=FORMAT_VERSION, id=os.urandom(8).hex()
+        )
         file.attrs.update(version=__version__, nside=product.nside)
 
 
