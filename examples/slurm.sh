@@ -16,8 +16,8 @@ set -euo pipefail
 launch=(srun --cpus-per-task="$SLURM_CPUS_PER_TASK" --kill-on-bad-exit)
 
 # Simulations are shared among the ranks.
-"${launch[@]}" needlet-pilc montecarlo --instrument litebird --nside 512 --sims 1000 --seed 1 \
-    --memory 56GB --output study.h5
+"${launch[@]}" needlet-pilc montecarlo --instrument litebird --seed 1 \
+    --nside "${NSIDE:-512}" --sims "${SIMS:-1000}" --memory 56GB --output study.h5
 
 # So are the channels and bands of one cleaning: sbatch slurm.sh RUN.toml
 if [ $# -gt 0 ]; then

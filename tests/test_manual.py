@@ -156,3 +156,16 @@ def test_the_planck_example_on_small_files_in_its_layout(tmp_path):
 )
 def test_every_example_is_run_by_a_test(name):
     assert any(name in path.read_text() for path in (ROOT / "tests").glob("test_*.py"))
+
+
+def test_the_slurm_example_with_mpiexec_in_the_place_of_srun(tmp_path, monkeypatch):
+    pytest.importorskip("mpi4py")
+    (tmp_path / "srun").write_text('#!/bin/sh\nshift 2\nexec mpiexec -n 3 "$@"\n')
+    (tmp_path / "srun").chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=":")
+    for name, value in {"SLURM_CPUS_PER_TASK": "1", "NSIDE": "16", "SIMS": "2"}.items():
+        monkeypatch.setenv(name, value)
+    run = needlet_pilc.simulate(output=tmp_path / "sky", instrument="so_sat", nside=16)
+    succeeds(["bash", ROOT / "examples/slurm.sh", run], tmp_path)
+    assert needlet_pilc.Study(tmp_path / "study.h5").indices.tolist() == [0, 1]
+    assert needlet_pilc.Result(tmp_path / "sky/cleaned.h5").nside == 16

@@ -155,6 +155,18 @@ def test_an_input_that_changes_during_the_run_gives_no_result(run):
     assert not (run.parent / "cmb.h5").exists()
 
 
+def test_other_commands_and_refusals_leave_finished_work_alone(run):
+    interrupted(run, "band 1")
+    needlet_pilc.estimate_rotation(run)
+    np.save(run.parent / "empty.npy", np.zeros((2, 12 * 32**2)))
+    bad = run.with_name("bad.toml")
+    bad.write_text(run.read_text().replace("c0.fits", "empty.npy"))
+    with pytest.raises(InputError, match="zero or missing"):
+        needlet_pilc.clean(bad)
+    watcher = finished(run)[1]
+    assert (watcher.made("Transforming"), len(watcher.made("Cleaning"))) == ([], 1)
+
+
 @pytest.mark.parametrize("writes", [3, 150, 400])
 def test_a_full_disk_is_a_clear_error_and_the_run_goes_on_afterwards(run, monkeypatch, writes):
     expected, write, left = finished(run)[0], os.pwrite, iter(range(writes))

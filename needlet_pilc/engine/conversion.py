@@ -17,16 +17,15 @@ from ..io.units import parse_unit
 from ..kernels.compiled import load_kernels
 from .channels import locations, spec_overrides
 from .description import Channel
-from .resources import available_memory, resident_memory, return_free_memory
+from .resources import available_memory, library_memory, return_free_memory
 from .scratch import DiskStorage, Scratch
 from .unpacking import NativeMap
 from .values import size_text
 
 _FORMATS = {".h5": "hdf5", ".hdf5": "hdf5", ".hdf": "hdf5", ".fits": "fits", ".fit": "fits"}
-_KEPT_CARDS = ("FREQ", "UNITFREQ", "FWHM")
+_KEPT_CARDS = ("FREQ", "UNITFREQ", "FWHM", "FWHMUNIT")
 # The batches of unpacking, a band of NESTED tiles and the writers' spans. None grows with the map.
 _WORKING_BYTES = 64e6
-_MOST_FOR_LIBRARIES = 320e6
 
 
 def convert(
@@ -109,7 +108,7 @@ def _check_memory(maps: Sequence[StoredMap], memory: int | None) -> None:
     load_kernels()
     import_module("astropy.io.fits")
     return_free_memory()
-    needed = min(resident_memory(), _MOST_FOR_LIBRARIES) + _WORKING_BYTES
+    needed = library_memory() + _WORKING_BYTES
     needed += max(stored.overhead for stored in maps)
     if needed > (budget := memory or available_memory()):
         raise InputError(

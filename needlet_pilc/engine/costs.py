@@ -202,7 +202,7 @@ class PartCosts:
         stage.needs(
             min(max(self.block, ring), ring * band.grid.rings / band.cells.rows) + 3 * row + 2e6
         )
-        stage.needs(3 * row + matrices * (3 if self.fitted_sets == 1 else 12))
+        stage.needs(4 * row + matrices * (3 if self.fitted_sets == 1 else 12))
         stage.seconds += (
             self.fitted_sets * band.cells.count * (30 * record * _BYTE_SECONDS / 2 + 1e-5)
         )

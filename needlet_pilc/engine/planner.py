@@ -13,16 +13,14 @@ from ..sphere.alm import load_filter
 from .costs import PartCosts, StageCost
 from .executors import Team
 from .job import Job, prepare
-from .resources import available_memory, available_threads, resident_memory, return_free_memory
+from .resources import available_memory, available_threads, library_memory, return_free_memory
 from .run_file import Description, load_run
 from .scratch import scratch_folder
 from .session import Allowance
 from .values import size_text
 
-# In a process that holds more than this, the rest is the caller's own and is not counted.
-_MOST_FOR_LIBRARIES = 320e6
 # What is allocated once and modelled nowhere: HDF5's caches, lazily loaded code, small tables.
-_UNMODELLED = 22e6
+_UNMODELLED = 26e6
 _START_UP_SECONDS = 2.0
 
 
@@ -116,12 +114,12 @@ def _halved(count: int) -> list[int]:
 def _baseline(job: Job) -> float:
     """The memory of the process before it holds any data, measured with its libraries loaded."""
     load_kernels()
-    if any(job.transforms(part) for part in job.parts):
+    if any(map(job.transforms, job.parts)):
         load_filter()
     if job.run.fits:
         importlib.import_module("astropy.io.fits")
     return_free_memory()
-    return min(resident_memory(), _MOST_FOR_LIBRARIES) + _UNMODELLED
+    return library_memory() + _UNMODELLED
 
 
 def _costs(job: Job, block: int, workers: int) -> list[StageCost]:

@@ -11,6 +11,7 @@ from pathlib import Path
 
 _CGROUPS = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")
+_MOST_FOR_LIBRARIES, _USUAL_FOR_LIBRARIES = 320e6, 250e6
 
 
 def allowed_cores() -> set[int]:
@@ -44,6 +45,15 @@ def available_memory() -> int:
 
 def resident_memory() -> int:
     return _proc_bytes("/proc/self/status", "VmRSS") or peak_memory()
+
+
+def library_memory() -> float:
+    """What a budget must allow for the libraries, once they are loaded.
+
+    A larger process holds a caller's own data, which the budget does not count.
+    """
+    resident = resident_memory()
+    return resident if resident <= _MOST_FOR_LIBRARIES else _USUAL_FOR_LIBRARIES
 
 
 def peak_memory() -> int:

@@ -32,7 +32,11 @@ def estimate_rotation(run: Description, *, progress: bool | Progress = False) ->
     """
     given, path = load_run(run)
     plain = {"method": ["pilc"], "domain": "harmonic", "harmonic": Harmonic(whiten=True)}
-    job = prepare(given.model_copy(update=plain | {"deproject": [[]], "target": Target()}), path)
+    # Another name gives it a scratch folder of its own, apart from an interrupted cleaning's.
+    unused = {"output": given.output.with_suffix(".rotation"), "fits": None}
+    job = prepare(
+        given.model_copy(update=plain | unused | {"deproject": [[]], "target": Target()}), path
+    )
     if job.geometry.lmax > _HIGHEST_LMAX:
         job = prepare(job.run.model_copy(update={"lmax": _HIGHEST_LMAX}), path)
     (part,), reach = job.parts, int(job.parts[0].mixing.reach.min())

@@ -153,11 +153,10 @@ class Scratch:
 
     def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
         self._sweep()
-        if (
-            failure is None
-            or issubclass(failure, InputError)
-            or not any(self.folder.glob("*.json"))
-        ):
+        finished = [seal.name for seal in self.folder.glob("*.json")]
+        if failure and issubclass(failure, InputError):  # what only found the fault can go
+            finished = [name for name in finished if not name.startswith(("survey", "unpacked"))]
+        if failure is None or not finished:
             # Renamed first, so that a run that is starting cannot walk into the removal.
             doomed = self.folder.with_name(f"{self.folder.name}.{os.urandom(4).hex()}")
             with suppress(OSError):

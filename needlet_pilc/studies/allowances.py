@@ -12,7 +12,7 @@ from ..core.progress import Progress
 from ..core.streams import Source, Stacked
 from ..core.workspace import DEFAULT_BLOCK, Workspace
 from ..engine.executors import Team
-from ..engine.resources import available_memory, available_threads, resident_memory
+from ..engine.resources import available_memory, available_threads, library_memory
 from ..engine.scratch import Scratch, Shelf
 from ..engine.session import Allowance, Session
 from ..engine.unpacking import NativeMap
@@ -23,8 +23,6 @@ from ..sphere.alm import load_filter
 from ..sphere.resample import SkyMap
 from .sky_description import Resources
 
-# More than this is the caller's own memory, and is not counted.
-_MOST_FOR_LIBRARIES = 320e6
 # The FITS writer's span, the catalogue of sources, and HDF5's caches.
 _BESIDE_BLOCKS = 45e6
 _BLOCKS_PER_THREAD = 5
@@ -42,7 +40,7 @@ def allowance_for(
     load_kernels()
     load_filter()
     importlib.import_module("astropy.io.fits")
-    fixed = min(resident_memory(), _MOST_FOR_LIBRARIES) + _BESIDE_BLOCKS + held
+    fixed = library_memory() + _BESIDE_BLOCKS + held
     room = process_budget(resources, team) - fixed
     cores = max(1, (resources.threads or team.threads or available_threads()) // team.workers)
     smallest = max(DEFAULT_BLOCK >> 3, 1024 * nside)  # a transform takes eight m at a time

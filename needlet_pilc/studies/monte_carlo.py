@@ -1,13 +1,13 @@
 """Runs a study: shares out the simulations, keeps each record, and writes the study file."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..core.errors import InputError, PilcError
+from ..core.errors import PilcError
 from ..core.progress import Progress, choose_progress
 from ..engine.executors import Team, results
 from ..engine.resources import return_free_memory
@@ -53,10 +53,9 @@ def run_study(
     setup, team = Setup(spec, source), team or Team.local(spec.workers)
     allowance = allowance_for(spec, team, setup.product.nside, _FOR_SPECTRA * bool(spec.spectra))
     with (
-        _keeping_records(),
+        suppress(_UnfinishedError),
         session_for(spec.output, spec, allowance, team, progress) as (session, tag),
         allowance.workspace(session.shelf.folder) as keeping,
-        _sparing(session.shelf),
     ):
         session.warn(*setup.findings.warnings)
         trial, master = setup.trial(session, keeping, process_budget(spec, team))
@@ -71,26 +70,6 @@ def run_study(
         if failures:
             raise _UnfinishedError
     return Study(spec.output)
-
-
-@contextmanager
-def _sparing(shelf: Shelf) -> Iterator[None]:
-    """Scratch goes with an InputError, but a slip in a key must not cost finished simulations."""
-    try:
-        yield
-    except InputError as error:
-        if any(shelf.folder.glob("sim-*.json")):
-            raise _UnfinishedError from error
-        raise
-
-
-@contextmanager
-def _keeping_records() -> Iterator[None]:
-    try:
-        yield
-    except _UnfinishedError as unfinished:
-        if unfinished.__cause__:
-            raise unfinished.__cause__ from None
 
 
 def _simulate(
