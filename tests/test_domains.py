@@ -91,7 +91,7 @@ def test_blocks_threads_ordering_and_format_change_nothing(clean, tmp_path, monk
     with h5py.File(channels[1]["file"], "w") as file:
         file.create_dataset("map", data=maps[1] / 1e3).attrs.update(ORDERING="RING", UNITS="mK_CMB")
     monkeypatch.setattr(planner, "DEFAULT_BLOCK", 30_000)
-    for threads in (1, 3):
+    for threads in (1, 2):
         assert relative_error(clean(channels, threads=threads, **options).map, expected) < 1e-5
 
 

@@ -15,6 +15,7 @@ import pytest
 from skies import make_sky, write_channels, write_run
 
 import needlet_pilc
+from needlet_pilc.engine.resources import allowed_cores
 
 
 @pytest.fixture
@@ -80,6 +81,7 @@ def test_every_public_name_is_there_and_documented():
         assert f"`{name}" in manual
 
 
+@pytest.mark.skipif(len(allowed_cores()) < 2, reason="needs two cores")
 def test_work_runs_on_all_threads_whatever_openmp_is_told(run):
     code = """
 import sys, threading, ducc0, needlet_pilc

@@ -54,7 +54,9 @@ def test_the_default_threads_follow_the_affinity_mask(run):
     cores = os.sched_getaffinity(0)
     os.sched_setaffinity(0, [min(cores)])
     try:
-        assert needlet_pilc.plan(run).threads == 1
+        assert (
+            needlet_pilc.plan(run).threads == needlet_pilc.plan(run | {"threads": 8}).threads == 1
+        )
     finally:
         os.sched_setaffinity(0, cores)
 

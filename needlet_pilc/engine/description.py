@@ -315,7 +315,7 @@ class Run(Table):
     memory: values.Size | None = None
     """The peak resident memory, such as "600MB". Default: 80 % of what the cgroup or the machine has free."""
     threads: Annotated[Count, Field(ge=1, le=1024)] | None = None
-    """Default: the cores that this process may use."""
+    """At most, and by default, the cores that this process may use."""
     workers: Annotated[Count, Field(ge=1, le=1024)] = 1
     """Processes that share the channels and bands, and the `threads` and `memory`."""
     scratch: FilePath | None = None

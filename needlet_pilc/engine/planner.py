@@ -13,7 +13,13 @@ from ..sphere.alm import load_filter
 from .costs import PartCosts, StageCost
 from .executors import Team
 from .job import Job, prepare
-from .resources import available_memory, available_threads, library_memory, return_free_memory
+from .resources import (
+    allowed_cores,
+    available_memory,
+    available_threads,
+    library_memory,
+    return_free_memory,
+)
 from .run_file import Description, load_run
 from .scratch import scratch_folder
 from .session import Allowance
@@ -58,11 +64,15 @@ def plan(run: Description) -> Plan:
 def make_plan(job: Job, team: Team) -> Plan:
     """Raises an InputError, with the amounts that would do, if the job does not fit."""
     budget = job.run.memory or int(0.8 * available_memory())
-    threads = max(1, (job.run.threads or team.threads or available_threads()) // team.workers)
+    cores = team.threads or len(allowed_cores())  # threads past these would only take memory
+    threads = max(
+        1, min(job.run.threads or team.threads or available_threads(), cores) // team.workers
+    )
     base, findings = _baseline(job), Findings()
     # Small blocks cost less speed than idle cores do.
     # Without transforms, the calls for each block are most of the work, so larger ones pay.
-    largest = DEFAULT_BLOCK * (1 if any(map(job.transforms, job.parts)) else 4)
+    plain = not any(map(job.transforms, job.parts)) and job.inputs.regions is None
+    largest = DEFAULT_BLOCK * (4 if plain else 1)
     choices = [(threads, block) for block in _halved(largest) if block > DEFAULT_BLOCK >> 3]
     choices += [(fewer, DEFAULT_BLOCK >> 3) for fewer in _halved(threads)]
     for threads, block in choices:
