@@ -78,7 +78,14 @@ class Page:
     def figure(self, figure: Figure, caption: str) -> None:
         """Embed the figure as it is now, and clear it."""
         image = io.BytesIO()
-        figure.savefig(image, format="png", dpi=_DOTS_PER_INCH, metadata={"Software": None})
+        # The layout can push the titles of maps, whose shape is fixed, past the figure's edge.
+        figure.savefig(
+            image,
+            format="png",
+            dpi=_DOTS_PER_INCH,
+            bbox_inches="tight",
+            metadata={"Software": None},
+        )
         figure.clear()
         data, caption = base64.b64encode(image.getvalue()).decode(), escape(caption)
         self._parts.append(
