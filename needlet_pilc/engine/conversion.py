@@ -4,10 +4,8 @@ from collections.abc import Mapping, Sequence
 from importlib import import_module
 from pathlib import Path
 
-import numpy as np
-
 from ..core.errors import Findings, InputError
-from ..core.streams import Source, Stacked
+from ..core.streams import Stacked
 from ..core.workspace import DEFAULT_BLOCK, Workspace
 from ..io.columns import AbsentStokesError, Column
 from ..io.files import check_new, check_output, identity, replacing
@@ -19,7 +17,7 @@ from .channels import locations, spec_overrides
 from .description import Channel
 from .resources import available_memory, library_memory, return_free_memory
 from .scratch import DiskStorage, Scratch
-from .unpacking import NativeMap
+from .unpacking import ring_ordered
 from .values import size_text
 
 _FORMATS = {".h5": "hdf5", ".hdf5": "hdf5", ".hdf": "hdf5", ".fits": "fits", ".fit": "fits"}
@@ -55,7 +53,9 @@ def convert(
         Workspace(1, DEFAULT_BLOCK, storage=DiskStorage(scratch.folder)) as workspace,
         replacing([output], scratch.tag) as (draft,),
     ):
-        values = Stacked([_in_ring_order(name, stored, workspace) for name, stored in maps.items()])
+        values = Stacked(
+            [ring_ordered(stored, name, workspace).values for name, stored in maps.items()]
+        )
         if _FORMATS[output.suffix.lower()] == "fits":
             write_fits_maps(draft, {"MAP": (values, labels)}, cards)
         else:
@@ -115,13 +115,3 @@ def _check_memory(maps: Sequence[StoredMap], memory: int | None) -> None:
             f"{maps[0].origin}: {budget / 1e6:.0f}MB is too little memory to convert it: "
             f"--memory {size_text(needed + 5e6)} would do"
         )
-
-
-def _in_ring_order(name: str, stored: StoredMap, workspace: Workspace) -> Source:
-    values: Source = stored
-    if stored.sequential:
-        rows = [workspace.storage.temporary(s, 1, stored.length, np.float32) for s in name]
-        stored.unpack(rows)
-        values = Stacked(rows)
-    native = NativeMap(values, stored.nside, stored.nested, stored.frame)
-    return native.in_ring_order(f"ring-{name}", workspace.storage, workspace).values

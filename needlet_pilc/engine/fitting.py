@@ -107,11 +107,18 @@ def _whitening(
     piece: Piece,
     workspace: Workspace,
 ) -> None:
+    moments, edges = narrow_moments(inputs, mask, workspace)
+    piece["filter"].write(0, whitening_filter(moments, edges, reach, estimator, sky_fraction))
+
+
+def narrow_moments(
+    inputs: Sequence[FilteredAlm], mask: SkyMap | None, workspace: Workspace
+) -> tuple[Array, Array]:
+    """The moments of T, or of E and B, in narrow bins, and the edges of those."""
     # E and B are masked as scalars, so that neither leaks into the other.
     alms: Sequence[Source] = masked("masked", inputs, mask, 0, workspace) if mask else inputs
-    edges = narrow_edges(inputs[0].layout.lmax, 1 if estimator.method.fields == "T" else 2)
-    moments = bin_moments(alms, inputs[0].layout, edges, workspace)
-    piece["filter"].write(0, whitening_filter(moments, edges, reach, estimator, sky_fraction))
+    edges = narrow_edges(inputs[0].layout.lmax, 1 if inputs[0].components == 1 else 2)
+    return bin_moments(alms, inputs[0].layout, edges, workspace), edges
 
 
 def for_fitting(

@@ -17,6 +17,7 @@ from ..io.maps import MapOpener, StoredMap
 from ..io.results import ResultFile
 from ..sphere.alm import AlmLayout
 from ..sphere.frames import FRAME_NAMES
+from ..sphere.transforms import default_iterations
 from .channels import OpenChannel, channel_names, open_channel
 from .constraints import kept_response
 from .description import Run, ScalarMap
@@ -98,10 +99,9 @@ class Job:
         return self.run.whitens or not part.mixing.direct.all()
 
     def iterations(self, nside: int, lmax: int) -> int:
-        """One pass errs by about 0.1 / nside, so small maps get more, and can afford them."""
         if self.run.iterations is not None:
             return self.run.iterations
-        return 3 if nside <= 64 or lmax > 2 * nside else int(nside <= 128)
+        return default_iterations(nside, lmax)
 
 
 def methods_of(run: Run) -> list[Method]:

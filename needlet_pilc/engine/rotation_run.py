@@ -1,17 +1,14 @@
 """Estimates the foregrounds' rotation from the channels of a run."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from ..core.errors import InputError
 from ..core.progress import Progress, choose_progress
-from ..core.streams import Source
-from ..domains.harmonic import bin_moments, masked
-from ..domains.whitening import narrow_edges, whitening_filter
+from ..domains.whitening import whitening_filter
 from ..ilc.rotation import SEARCH_LIMIT, Rotation, fit_rotation, whitened_forms
 from .constraints import first_pass_estimator
 from .description import Harmonic, Target
+from .fitting import narrow_moments
 from .job import prepare
 from .run_file import Description, load_run
 from .runner import open_session
@@ -53,11 +50,7 @@ def estimate_rotation(run: Description, *, progress: bool | Progress = False) ->
         skies.survey()
         inputs, mask = skies.inputs(part.fitted_on), skies.mask
         with session.stage("Fitting the rotation", 1) as advance:
-            alms: Sequence[Source] = (
-                masked("masked", inputs, mask, 0, workspace) if mask else inputs
-            )
-            edges = narrow_edges(job.geometry.lmax, 2)
-            moments = bin_moments(alms, job.layout, edges, workspace)
+            moments, edges = narrow_moments(inputs, mask, workspace)
             estimator = first_pass_estimator(job.run, part.method, part.channels, part.mixing)
             factor = whitening_filter(
                 moments, edges, part.mixing.reach, estimator, skies.sky_fraction

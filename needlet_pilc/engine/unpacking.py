@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from ..core.streams import Source
+from ..core.streams import Source, Stacked
 from ..core.workspace import Storage, Workspace
 from ..io.maps import StoredMap
 from ..sphere.ordering import to_ring
@@ -30,6 +30,20 @@ class NativeMap:
         ring = storage.temporary(name, self.values.components, self.values.length, np.float32)
         to_ring(self.values, self.nside, ring, workspace)
         return SkyMap(ring, self.frame)
+
+
+def ring_ordered(stored: StoredMap, name: str, workspace: Workspace) -> SkyMap:
+    """Any map with random access in RING order, through temporary storage if need be."""
+    values: Source = stored
+    if stored.sequential:
+        rows = [
+            workspace.storage.temporary(f"{name}-{row}", 1, stored.length, np.float32)
+            for row in range(stored.components)
+        ]
+        stored.unpack(rows)
+        values = Stacked(rows)
+    native = NativeMap(values, stored.nside, stored.nested, stored.frame)
+    return native.in_ring_order(name, workspace.storage, workspace)
 
 
 def unpacked(maps: Mapping[str, StoredMap], session: Session) -> dict[str, NativeMap]:

@@ -113,6 +113,11 @@ def synthesize(
     workspace.each(sum_over_m, table.ring_spans)
 
 
+def default_iterations(nside: int, lmax: int) -> int:
+    """One pass errs by about 0.1 / nside, so small maps get more, and can afford them."""
+    return 3 if nside <= 64 or lmax > 2 * nside else int(nside <= 128)
+
+
 def analyse(
     sky: Source,
     grid: RingGrid,

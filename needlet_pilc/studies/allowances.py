@@ -9,18 +9,14 @@ import numpy as np
 
 from ..core.errors import InputError
 from ..core.progress import Progress
-from ..core.streams import Source, Stacked
-from ..core.workspace import DEFAULT_BLOCK, Workspace
+from ..core.workspace import DEFAULT_BLOCK
 from ..engine.executors import Team
 from ..engine.resources import available_memory, available_threads, library_memory
 from ..engine.scratch import Scratch, Shelf
 from ..engine.session import Allowance, Session
-from ..engine.unpacking import NativeMap
 from ..engine.values import size_text
-from ..io.maps import StoredMap
 from ..kernels.compiled import load_kernels
 from ..sphere.alm import load_filter
-from ..sphere.resample import SkyMap
 from .sky_description import Resources
 
 # The FITS writer's span, the catalogue of sources, and HDF5's caches.
@@ -62,17 +58,3 @@ def session_for(
         shelf = Shelf(scratch.folder)
         with allowance.workspace(shelf.folder) as workspace, team.working() as executor:
             yield Session(shelf, allowance, workspace, executor, progress), scratch.tag
-
-
-def ring_ordered(stored: StoredMap, name: str, workspace: Workspace) -> SkyMap:
-    """Any map with random access in RING order, through temporary storage if need be."""
-    values: Source = stored
-    if stored.sequential:
-        rows = [
-            workspace.storage.temporary(f"{name}-{row}", 1, stored.length, np.float32)
-            for row in range(stored.components)
-        ]
-        stored.unpack(rows)
-        values = Stacked(rows)
-    native = NativeMap(values, stored.nside, stored.nested, stored.frame)
-    return native.in_ring_order(name, workspace.storage, workspace)

@@ -19,10 +19,10 @@ from ..engine.replay import prepare_replay
 from ..engine.result import Result
 from ..engine.run_file import validated
 from ..engine.runner import execute
+from ..engine.unpacking import ring_ordered
 from ..ilc.methods import METHODS
 from ..io.maps import MapOpener, Stated
 from ..io.results import ResultFile
-from .allowances import ring_ordered
 from .supplies import BuiltIn, Patterns, Tables, on_scratch, scratch_map
 from .trials import Gauge, Record, case_record
 

@@ -12,6 +12,7 @@ from ..core.streams import Array, Combination, Computed, Product, Source, Store
 from ..core.workspace import Storage, Workspace
 from ..engine.description import ScalarMap
 from ..engine.scalar_maps import open_scalar
+from ..engine.unpacking import ring_ordered
 from ..ilc.components import REFERENCE_GHZ, SpectralModel
 from ..ilc.passband import H_OVER_K, Passband
 from ..io.maps import MapOpener, Stated, StoredMap
@@ -20,7 +21,6 @@ from ..sphere.beams import pixel_window
 from ..sphere.frames import frames_differ
 from ..sphere.grids import healpix_grid
 from ..sphere.transforms import analyse, synthesize
-from .allowances import ring_ordered
 from .randomness import Dice, Purpose, WhiteAlm, stokes_rows
 from .sky_description import Sky
 

@@ -4,12 +4,10 @@ Its maps are the CMB, each channel's foregrounds, and then each channel's noise.
 has moments that follow from it, so no method, covariance or rotation needs the maps again.
 """
 
-from math import isqrt
-
 import numpy as np
 
 from ..core.streams import Array
-from ..ilc.methods import Method
+from ..ilc.methods import Method, gram_matrix
 from ..ilc.solver import Estimator, variance
 
 # How much of the CMB, the foregrounds and the noise each kind of sum holds.
@@ -29,11 +27,8 @@ class ComponentMoments:
     """
 
     def __init__(self, packed: Array, factors: Array | float = 1.0) -> None:
-        size = isqrt(2 * packed.shape[1])
-        self.channels, self.factors = (size - 3) // 4, factors
-        self._gram = np.empty((len(packed), size, size))
-        row, column = np.tril_indices(size)
-        self._gram[:, row, column] = self._gram[:, column, row] = packed
+        self._gram = gram_matrix(packed)
+        self.channels, self.factors = (self._gram.shape[-1] - 3) // 4, factors
 
     def of(self, part: str) -> Array:
         """The moments of the channels, were they to hold only this part, as (skies, size)."""

@@ -21,7 +21,7 @@ from ..sphere.alm import AlmLayout, FilteredAlm, cross_spectra
 from ..sphere.apodization import apodize
 from ..sphere.coupling import coupling_rows, curl_factor, purified, weight_derivatives
 from ..sphere.grids import healpix_grid
-from ..sphere.transforms import analyse, synthesize
+from ..sphere.transforms import analyse, default_iterations, synthesize
 
 Bandpowers = dict[str, Array]
 
@@ -84,7 +84,7 @@ class Master:
         self.weight = _as_source(weight) if weight is not None else None
         self.purify = purify and weight is not None
         self.layout = AlmLayout(last if weight is None else analysis_limit(last, band_limit))
-        self._iterations = 3 if nside <= 64 or last > 2 * nside else int(nside <= 128)
+        self._iterations = default_iterations(nside, last)
         self._all_edges, self._wanted = _with_guard_bins(self.edges, self.layout.lmax)
         self._transfers = [
             self._by_field(transfer),

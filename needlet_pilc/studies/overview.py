@@ -15,6 +15,7 @@ from ..engine.channels import open_channel
 from ..engine.description import Channel
 from ..engine.result import Result
 from ..engine.run_file import validated
+from ..engine.unpacking import ring_ordered
 from ..ilc.methods import METHODS
 from ..io.maps import MapOpener
 from ..sphere.alm import FilteredAlm
@@ -23,7 +24,6 @@ from ..sphere.grids import healpix_grid
 from ..sphere.projection import View
 from ..sphere.resample import SkyMap
 from ..sphere.transforms import synthesize
-from .allowances import ring_ordered
 from .master import Master
 from .result_sky import ResultSky, find_coverage
 

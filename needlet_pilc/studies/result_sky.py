@@ -18,6 +18,7 @@ from ..engine.executors import Team
 from ..engine.result import Result
 from ..engine.scalar_maps import MaskWeight, open_mask
 from ..engine.scratch import Scratch
+from ..engine.unpacking import ring_ordered
 from ..io.files import check_folder
 from ..io.map_writers import UNSEEN
 from ..io.maps import MapOpener
@@ -26,7 +27,7 @@ from ..sphere.apodization import Apodized, apodize
 from ..sphere.beams import pixel_window
 from ..sphere.grids import healpix_grid
 from ..sphere.resample import SkyMap
-from .allowances import allowance_for, ring_ordered
+from .allowances import allowance_for
 from .sky_description import Resources
 
 ResultOrPath = Result | str | os.PathLike[str]

@@ -16,6 +16,7 @@ from ..engine.result import Result
 from ..engine.scalar_maps import MaskWeight, open_mask
 from ..engine.scratch import Piece, fingerprint
 from ..engine.session import Session, Step, Work
+from ..engine.unpacking import ring_ordered
 from ..ilc.methods import METHODS
 from ..io.files import check_folder, check_output, identity
 from ..io.hdf5 import DiskArray
@@ -23,7 +24,6 @@ from ..io.maps import MapOpener
 from ..sphere.apodization import apodize
 from ..sphere.beams import log_gaussian_beam, pixel_window
 from ..sphere.resample import SkyMap
-from .allowances import ring_ordered
 from .engine_trials import Cleaner, EngineTrial
 from .galaxy import Galaxy, GalaxyMaker, galactic_cut
 from .instruments import load_instrument
