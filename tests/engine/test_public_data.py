@@ -59,3 +59,13 @@ def test_adaptive_weights_are_as_close_to_smica_as_one_plain_set(clean, real_sky
         for own in ({"adaptive": True}, {"domain": "pixel"})
     )
     assert adaptive < (4.4 if len(names.split()) == 8 else 1.03 * plain)
+
+
+def test_adaptive_weights_of_real_maps_ignore_the_solar_dipole(clean, real_sky):
+    dipole = 3.362 * hp.ang2vec(264.0, 48.3, lonlat=True) @ hp.pix2vec(128, np.arange(12 * 128**2))
+    channels = real_sky.channels("K Ka Q V W")
+    moving = [c | {"file": hp.read_map(c["file"]) + dipole, "unit": "mK_CMB"} for c in channels]
+    keys = {"method": "ilc", "fwhm": 60, "mask": real_sky.mask, "adaptive": True}
+    plain, found = (clean(own, **keys) for own in (channels, moving))
+    assert real_sky.distance(found) == pytest.approx(real_sky.distance(plain), abs=0.05)
+    assert plain.locality()[0] == 180

@@ -24,6 +24,7 @@ from .input_filters import InputFilters
 # Bands past this would pay a second whitened synthesis for no measurable gain.
 _UNFOLDED_LMAX = 200
 _LARGE_LMAX = 1000
+_GLOBAL_T_LMAX = 100
 _FEWEST_MODES_PER_CHANNEL = 30
 _KEYS_OF = {
     "table": {"table"},
@@ -106,6 +107,9 @@ def _sigma(run: Run, window: Array, estimator: Estimator, bias: float) -> float:
         return np.pi
     if not run.adaptive:
         return sigma_for_bias(window, estimator, bias)
+    # T's foregrounds are far brighter on scales larger than a window, which local weights distort.
+    if estimator.method.fields == "T" and window[2] > 0.5 and not window[_GLOBAL_T_LMAX:].any():
+        return np.pi
     return min(window_ladder(band_modes(window, estimator.real_form) / (4 * np.pi)), default=np.pi)
 
 

@@ -11,7 +11,7 @@ from ...core.streams import Array
 from ...core.workspace import Workspace
 from ...domains.harmonic import HarmonicMask, masked_moments
 from ...domains.whitening import narrow_edges, whitening_filter
-from ...ilc.methods import METHODS, moment_count, moments_of_some, with_covariance
+from ...ilc.methods import METHODS, moment_count, moments_of_some
 from ...ilc.solver import Estimator
 from ...sphere.alm import FilteredAlm
 from ..job.constraints import first_pass_estimator
@@ -19,14 +19,13 @@ from ..runtime.scratch import Checkpoint
 from ..runtime.session import Step
 from .cleaning import Cleaning
 from .costs import CostModel, StageCost
-from .dipoles import dipole_covariance, is_faint
 
 
 class FirstPass(NamedTuple):
     """What the spectra of the inputs give before any weights are fitted."""
 
     whitening: Array  # (components, lmax + 1)
-    totals: Mapping[tuple[int, int], Array]  # the plain moments of all l in some ranges
+    totals: Mapping[tuple[int, int], Array]  # the moments of all l in some ranges
 
 
 def first_pass(cleaning: Cleaning) -> FirstPass:
@@ -56,23 +55,17 @@ def _shared_range(ranges: Array, active: Array) -> tuple[int, int]:
 
 
 def plain_weights(cleaning: Cleaning, first: FirstPass) -> list[Array]:
-    """For each band or bin, the real weights that its inputs would get in the pixel domain.
+    """For each band or bin, the real weights that its inputs get on all scales together.
 
     Adaptive weights start from these, so they only differ from them for a reason.
     """
-    field, dipoles, found = cleaning.field, cleaning.dipoles, []
+    field, found = cleaning.field, []
     method = METHODS["prilc"] if field.method.fields == "QU" else field.method
     for active, own in zip(field.scales.active, field.scales.estimators, strict=True):
         estimator = replace(own, method=method, unfolded=False)
         moments = first.totals[_shared_range(field.filters.ranges, active)].copy()
         moments = moments[moments_of_some(active, method.components)][None]
         moments[0, -1] = 4 * np.pi * cleaning.usable.fraction
-        if dipoles:
-            added = dipole_covariance(cleaning.maps, dipoles, field.fitted_on)[
-                np.ix_(active, active)
-            ]
-            if is_faint(added, moments, estimator):
-                moments = with_covariance(moments, added)
         found.append(
             np.broadcast_to(estimator.weights(moments)[0].real, (own.method.sets, own.maps))
         )
@@ -90,7 +83,11 @@ def _whitening(
     workspace: Workspace,
 ) -> None:
     moments, edges = narrow_moments(inputs, mask, workspace)
-    checkpoint["filter"].write(0, whitening_filter(moments, edges, ranges, estimator, sky_fraction))
+    factor = whitening_filter(moments, edges, ranges, estimator, sky_fraction)
+    checkpoint["filter"].write(0, factor)
+    if estimator.method.fields == "T":
+        # Halfway to white: plain moments rest on T's few largest modes, and white ones on noise.
+        moments *= factor[0, edges[:-1], None]
     totals = [
         moments[(edges[:-1] >= first) & (edges[1:] <= max(last, 2) + 1)].sum(axis=0)
         for first, last in totalled
