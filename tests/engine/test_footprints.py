@@ -60,11 +60,33 @@ def test_each_place_is_as_clean_as_its_own_channels_make_it(clean, tmp_path, key
 def test_a_pure_cmb_crosses_the_edge_without_a_seam_whatever_the_beams_and_zero_levels(clean):
     wide = survey("wide", True, 0.01, foregrounds=False)
     deep = survey("de", from_centre(30, -40) < 50, 0.001, foregrounds=False, fwhm=1.1 * FWHM)
-    for channel in deep:
-        channel["file"][0] += 300
-    result = clean(wide + deep, **EACH, adaptive=True, fwhm=FWHM, taper=8)
+    result = clean(wide + shifted(deep, 300), **EACH, adaptive=True, fwhm=FWHM, taper=8)
     for row in range(3):
         assert np.abs(result.map[row] - CMB[row]).max() < 0.1 * CMB[row].std()
+
+
+def shifted(channels, by):
+    for channel in channels:
+        channel["file"][0] += by
+    return channels
+
+
+def test_a_layer_takes_the_solar_dipole_from_the_one_below(clean):
+    dipole = np.array([2000, -1000, 2500]) @ VECTORS
+    wide = shifted(survey("wide", True, 0.01, foregrounds=False), dipole)
+    deep = survey("de", from_centre(30, -40) < 50, 0.001, foregrounds=False)
+    result = clean(wide + deep, **EACH | {"method": "ilc"}, adaptive=True, fwhm=FWHM, taper=8)
+    assert np.abs(result.map[0] - dipole - CMB[0]).max() < 0.1 * CMB[0].std()
+
+
+@pytest.mark.parametrize("others", [GHZ[1:], GHZ[-1:]], ids=["small overlap", "lone channel"])
+def test_the_residual_of_one_layer_does_not_tilt_or_lift_another(clean, others):
+    east, west = from_centre(45, 0), from_centre(-35, 0)
+    own = survey("east", east < 50, 0.02)
+    keys = EACH | {"method": "ilc", "domain": "pixel", "fwhm": FWHM}
+    both, alone = clean(own + survey("we", west < 55, 3.0, others), **keys), clean(own, **keys)
+    change = (both.map - alone.map)[0, (east < 40) & (west > 60)]
+    assert np.abs(change).max() < 0.05 * CMB[0].std()
 
 
 def test_two_patches_give_their_union_and_a_lone_channel_is_pointed_out(clean, tmp_path):

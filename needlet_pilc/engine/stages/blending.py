@@ -22,6 +22,7 @@ from .cleaning import Cleaning
 from .costs import BYTE_SECONDS, CostModel, StageCost
 
 _WHOLE = 0.999
+_CLEAR_DIPOLE = 20  # times the variance that is left beside it
 _BATCH = 1 << 17  # pixels of all layers together
 
 
@@ -39,7 +40,9 @@ class Layer:
     def of(cls, cleaning: Cleaning, sky: Source) -> "Layer":
         edge, grid = cleaning.footprint.edge, cleaning.job.geometry.grid
         inner = edge.further_in().on(*grid) if edge else None
-        return cls(sky, cleaning.footprint.taper, inner, len(cleaning.field.channels))
+        field = cleaning.field
+        used = field.filters.signs[field.scales.active.any(axis=0)].any(axis=0).sum()
+        return cls(sky, cleaning.footprint.taper, inner, int(used))
 
     def read(self, span: Span) -> tuple[Array, Array, Array]:
         """The map, t and b, which are all 0 where it has no data."""
@@ -105,20 +108,35 @@ class Blend:
 
 
 def levelled(layers: Sequence[Layer], grid: RingGrid, workspace: Workspace) -> list[Layer]:
-    """Each layer of T takes the monopole and dipole that those below it have where they overlap.
+    """Each layer of T takes the zero level that those below it have where they overlap.
 
-    The channels' zero levels are arbitrary, and would otherwise leave a step.
+    The channels' zero levels are arbitrary, and would otherwise leave a step. A lone channel holds
+    all its foregrounds, so it sets no level for others.
     """
-    done = [layers[-1]]
-    for layer in layers[-2::-1]:
-        below, own = Blend(done), Blend([layer])
-        overlap = Product(_whole(below.taper), _whole(own.taper))
-        difference = _zero_filled(Combination([(1, below.sky), (-1, own.sky)]))
-        moments = region_moments([difference, *directions(grid)], overlap, None, workspace)
-        gram, basis = gram_matrix(moments[0]), [-1, -4, -3, -2]
-        fitted = np.linalg.lstsq(gram[np.ix_(basis, basis)], gram[basis, 0], rcond=1e-9)[0]
-        done.insert(0, replace(layer, level=WithDipole(None, grid, fitted)))
-    return done
+    first, *others = sorted(range(len(layers)), key=lambda n: (layers[n].channels == 1, -n))
+    done = {first: layers[first]}
+    for n in others:
+        level = _mismatch(Blend([done[k] for k in sorted(done)]), layers[n], grid, workspace)
+        done[n] = replace(layers[n], level=WithDipole(None, grid, level))
+    return [done[n] for n in sorted(done)]
+
+
+def _mismatch(others: Blend, layer: Layer, grid: RingGrid, workspace: Workspace) -> Array:
+    """The monopole that the layer lacks, and the dipole if only one side has the solar one.
+
+    Any other slope across the overlap is a residual, which must not be carried over the layer.
+    """
+    own = Blend([layer])
+    overlap = Product(_whole(others.taper), _whole(own.taper))
+    difference = _zero_filled(Combination([(1, others.sky), (-1, own.sky)]))
+    gram = gram_matrix(region_moments([difference, *directions(grid)], overlap, None, workspace)[0])
+
+    def fitted(basis: list[int]) -> tuple[Array, float]:
+        amplitudes = np.linalg.lstsq(gram[np.ix_(basis, basis)], gram[basis, 0], rcond=1e-9)[0]
+        return np.pad(amplitudes, (0, 4 - len(basis))), gram[0, 0] - amplitudes @ gram[basis, 0]
+
+    (flat, left_by_flat), (sloped, left) = fitted([-1]), fitted([-1, -4, -3, -2])
+    return sloped if left_by_flat > _CLEAR_DIPOLE * left else flat
 
 
 def _whole(taper: Source) -> Source:
