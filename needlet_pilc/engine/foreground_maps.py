@@ -17,7 +17,7 @@ from ..sphere.pixelization import Pixelization
 from ..sphere.resample import SkyMap
 from .archive import field_name, map_cards, map_labels, scalar_labels
 from .job.channels import OpenChannel
-from .job.foreground_job import MODES, ForegroundJob, prepare_foregrounds, ready_to_separate
+from .job.foreground_job import ForegroundJob, prepare_foregrounds, ready_to_separate
 from .job.job import FieldJob, Job
 from .runner import planned_session
 from .runtime.executors import ProcessGroup
@@ -51,7 +51,7 @@ class _Field:
 
     cleaning: Cleaning
     maps: Mapping[OpenChannel, Source]
-    tapers: Mapping[OpenChannel, Source]  # of the channels that have one of their own
+    tapers: Mapping[OpenChannel, Source]  # of the channels that have one
     counts: Source
     whole: Mapping[OpenChannel, Array]  # the l at which each is mapped in full
 
@@ -136,6 +136,8 @@ def _separated(request: ForegroundJob, cleanings: Sequence[Cleaning]) -> _Field:
             blend = blended([cleaning for cleaning, _ in own], [out for _, out in own])
             maps[channel] = blend.sky
             tapers |= {channel: blend.taper} if blend.is_tapered else {}
+        elif top.footprint.taper:
+            tapers[channel] = top.footprint.taper
     return _Field(cleanings[0], maps, tapers, counts[0], whole)
 
 
@@ -150,8 +152,6 @@ def _write_channel(path: Path, job: Job, channel: OpenChannel, fields: Sequence[
     described = replace(job, fields=jobs)
     cards = map_cards(described) | {"METHOD": " ".join(f"g{f.method.name}" for f in jobs)}
     cards["PIXWIN"] = job.run.pixel_window, "the map holds its pixel window"
-    if any(done.cleaning.footprint.taper and not done.cleaning.job.layered for done in own):
-        cards["TAPERIN"] = f"{MODES}.fits", "the file that holds this map's taper"
     if channel.passband:
         cards["FREQ"] = channel.passband.nominal
     size = job.geometry.lmax + 1
@@ -168,7 +168,7 @@ def _write_channel(path: Path, job: Job, channel: OpenChannel, fields: Sequence[
 
 
 def _write_modes(path: Path, job: Job, fields: Sequence[_Field]) -> None:
-    """An extension for each field with a column for each band or bin, and then any tapers."""
+    """An extension for each field with a column for each band or bin."""
     extensions, frame = dict[str, tuple[Source, MapLabels]](), job.geometry.frame
     for done in fields:
         field = done.cleaning.field
@@ -176,10 +176,6 @@ def _write_modes(path: Path, job: Job, fields: Sequence[_Field]) -> None:
         columns = [f"MODES{j}_L{ell[0]}_{ell[-1]}" for j, ell in enumerate(ranges)]
         labels = MapLabels(columns, modes_grid(job), "", frame)
         extensions[field.stokes] = _observed(done, labels.pixelization), labels
-    for done in fields:
-        if (taper := done.cleaning.footprint.taper) and not done.cleaning.job.layered:
-            name = field_name(job, done.cleaning.field, "taper")
-            extensions[name.upper()] = taper, scalar_labels(job, name)
     write_fits_maps(path, extensions, {"DOMAIN": job.run.domain})
 
 

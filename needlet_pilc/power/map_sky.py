@@ -174,12 +174,6 @@ class MapSky(Sky):
     def caveats(self, fields: str, *, masked: bool) -> list[str]:  # noqa: ARG002 - as above
         found = [mixed_layers(self.name)] * ("CHANNEL_COUNT" in self._copied and not masked)
         found += [unmasked(self.name)] * (self._own_card("MASKED") == "True" and not masked)
-        if (file := self._own_card("TAPERIN")) and self._given.taper is None:
-            beside = Path(self.name).with_name(file)
-            found.append(
-                f"{self.name}: its edge is tapered, which lowers these spectra; give a `mask` that "
-                f'hides the edge, or in Python taper={{"file": "{beside}", "extension": "TAPER"}}'
-            )
         if self._may_be_tapered():
             found.append(
                 f"{self.name}: covers part of the sky. If it is the map of a result, its edge is "

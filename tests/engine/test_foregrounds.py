@@ -129,7 +129,7 @@ def test_a_partial_sky_is_tapered_and_its_depth_still_fits(separate, domain):
     assert rms((found - true)[2:4][..., inner]) < 0.3 * rms(SKY.cmb[1:])
     assert np.unique(counts(written)[counts(written) >= 0]).tolist() == [2]
     assert not warned(written, "noise")
-    assert hp.read_map(written.modes, hdu="TAPER")[inner].min() == 1
+    assert all(hp.read_map(path, hdu="TAPER")[inner].min() == 1 for path in written.files.values())
 
 
 def test_what_a_mask_hides_is_mapped_too(separate):

@@ -83,6 +83,8 @@ def _check_noise(run: Run) -> None:
     if len(lacking) < len(own):
         raise InputError(
             f"`depth` is needed in all channels, and is missing in channel {', '.join(lacking)}"
+            + "; `splits` and `noise` serve only if every channel has one of them"
+            * any(spec.splits or spec.noise is not None for spec in own.values())
         )
     raise InputError(
         "foregrounds are told from noise by its level, which this run does not state. Give every "
