@@ -448,6 +448,7 @@ def test_the_frozen_study_opens_and_its_seed_still_gives_it(tmp_path):
 def test_the_frozen_study_of_temperature_opens_and_its_seed_still_gives_it(tmp_path):
     frozen = Study(ROOT / "io" / "samples" / "study-v2.h5")
     assert (frozen.field, frozen.indices.tolist()) == ("T", [0, 2])
+    # Its noise is high, so that the weights do not amplify how each processor rounds.
     again = montecarlo(frozen.settings, first=2, sims=1, output=tmp_path / "s.h5")
     np.testing.assert_allclose(again.weights("ilc"), frozen.weights("ilc")[1:], atol=1e-4)
     np.testing.assert_allclose(again.spectra("ilc")["TT"], frozen.spectra("ilc")["TT"][1:], 1e-3)
