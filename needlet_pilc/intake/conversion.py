@@ -14,9 +14,11 @@ from ..engine.settings.description import Channel
 from ..engine.settings.values import size_text
 from ..engine.stages.unpacking import ring_ordered
 from ..io.columns import AbsentStokesError, Column
+from ..io.file_names import part_in_name
 from ..io.files import check_new, check_output, check_unchanged, replacing
 from ..io.map_writers import MapLabels, write_fits_maps, write_hdf5_map
 from ..io.maps import MapOpener, StoredMap, column_unit
+from ..io.results import ResultFile, is_result
 from ..io.units import parse_unit
 from ..kernels.compiled import load_kernels
 
@@ -44,6 +46,12 @@ def convert(
     findings.raise_problems()
     _check_memory([*maps.values()], memory)
     last = [*maps.values()][-1]
+    if _is_tapered(spec.file, opener):
+        findings.warn(
+            f"{last.origin}: its edge is tapered, and the copy does not record that. Measure "
+            "spectra on the original, or on the FITS copy that the run's `fits` or `Result.save` "
+            "writes"
+        )
     frame = next((stored.frame for stored in maps.values() if stored.frame), None)
     labels = MapLabels("".join(maps), last.pixelization, unit, frame)
     found = last.columns[0][0].header.cards
@@ -64,6 +72,15 @@ def convert(
     return findings.warnings
 
 
+def _is_tapered(file: object, opener: MapOpener) -> bool:
+    """Whether it is a result, or a FITS file of this program, that holds a taper."""
+    if not isinstance(file, Path):
+        return False
+    if is_result(file):
+        return any(name in ResultFile(file) for name in ("taper", "taper_temperature"))
+    return any(table.header.name.startswith("TAPER") for table in opener.tables(file))
+
+
 def _opened(spec: Channel, opener: MapOpener) -> tuple[dict[str, StoredMap], str]:
     """The maps by "T" and "QU", and the unit that they share."""
     stated, held, absent = spec_overrides(spec), {}, []
@@ -77,7 +94,12 @@ def _opened(spec: Channel, opener: MapOpener) -> tuple[dict[str, StoredMap], str
         raise absent[-1]
     columns = [column for found in held.values() for column in found]
     unit = _shared_unit(columns, spec.unit, opener)
-    maps = {s: opener.scaled_map(found, [1.0] * len(s), stated) for s, found in held.items()}
+    # The weights of U have no sign to change, whatever the header says of the maps' convention.
+    signed = not isinstance(spec.file, Path) or part_in_name(spec.file.name).kind != "ivar"
+    maps = {
+        s: opener.scaled_map(found, [1.0] * len(s), stated, signed=signed)
+        for s, found in held.items()
+    }
     frames = {stored.frame for stored in maps.values()} - {None}
     if len({stored.pixelization for stored in maps.values()}) > 1 or len(frames) > 1:
         raise InputError(f"{maps['T'].origin}: T differs from Q and U in grid or frame")

@@ -12,6 +12,7 @@ from ..engine.result import Result
 from ..io.beam_tables import read_beam
 from ..io.columns import Column, held_stokes
 from ..io.curves import Curve
+from ..io.file_names import part_in_name
 from ..io.files import file_format, is_gzip
 from ..io.labels import canonical, is_blank
 from ..io.map_tables import MapTable, RowTable, TableHeader
@@ -110,6 +111,9 @@ def _map_facts(path: Path, tables: Sequence[MapTable]) -> Facts:
     stored = _FORMATS[file_format(path)] + (", gzip" if is_gzip(path) else "")
     if all(masks):
         return [("kind", "mask"), ("format", stored), *(f for f in facts if f[0] != "convention")]
+    if part_in_name(path.name).kind == "ivar":
+        kind = "inverse variance, by its name; give it as a channel's `ivar`"
+        return [("kind", kind), ("format", stored), *(f for f in facts if f[0] != "convention")]
     holds = ", ".join("".join(held)) or "none found by name; give `columns`, or a file for each"
     units = dict.fromkeys(map(_unit_text, roles or [(tables[0], 0)]))
     return [

@@ -44,7 +44,10 @@ def _header(
     if dtype.kind not in "fiub":
         raise InputError(f"{origin}: holds {dtype.name} values, where real numbers are needed")
     if len(shape) not in (1, 2) or min(shape) < 1 or (len(shape) == 2 and min(shape) > _MOST_ROWS):
-        raise InputError(f"{origin}: has shape {shape}, where (components, pixels) is needed")
+        raise InputError(
+            f"{origin}: has shape {shape}, where (components, pixels) is needed. A CAR map must "
+            "carry its WCS, as a FITS image or a pixell array does"
+        )
     rows = 1 if len(shape) == 1 else min(shape)
     names = _STOKES_ROWS.get(rows) or [f"row {row}" for row in range(rows)]
     if car and car.size != max(shape):

@@ -27,7 +27,10 @@ _FIELDS = {
 }
 _ANGLE = r"theta|\u03b8|radi(?:us|al)|(?<!solid.)angle|offset|separation"
 _HARMONIC = r"multipole|window|trans(?:fer|form)|tform|(?<![a-z])(?:ell|b?_?l)(?![a-z])"
-_SQUARED = r"(?:\^|\*\*|^b_?(?:l|ell))2$|squared?$"
+_SQUARED = r"(?:\^|\*\*|^b_?(?:l|ell))2$|squared?$|_sqr?$"
+# Some mean B_l by these, and others its square.
+_MAYBE_SQUARED = r"w_?(?:l|ell)|tt|ee|bb|beam_?2"
+_SQUARE_IN_TITLE = r"b_?(?:l|ell)\)?(?:\^|\*\*)2"
 _NAME_THE_AXIS = "head it `l`, or `theta_arcmin` or `theta_deg` if this is a radial profile"
 
 
@@ -45,9 +48,18 @@ def read_beam(curve: Curve, findings: Findings) -> Array:
     columns = other_columns(curve, table, axis)
     chosen = _by_name(table, columns) or _by_position(curve, table, columns)
     beam = at_every_multipole(curve, table, chosen)
-    for function, index in zip(beam, chosen, strict=True):
-        if re.search(_SQUARED, table.label(index).lower()):
+    labels = [table.label(index).lower() for index in chosen]
+    for function, label in zip(beam, labels, strict=True):
+        if re.search(_SQUARED, label):
             function[:] = np.sqrt(np.maximum(function, 0))
+    titled = (
+        not table.names and len(columns) == 1 and re.search(_SQUARE_IN_TITLE, _titles(curve, table))
+    )
+    if titled or re.fullmatch(_MAYBE_SQUARED, labels[0]):
+        findings.warn(
+            f"{curve}: may hold the square of the beam, and is taken for B_l; head its column "
+            "`B_l` or `B_l^2`"
+        )
     beam = _normalized(curve, beam, findings)
     if axis is not None and not _says_multipoles(curve, table) and _is_very_wide(beam[0]):
         findings.warn(

@@ -4,6 +4,7 @@ import csv
 import re
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +24,9 @@ _SUFFIX = (
 )
 _VALUE = re.compile(rf"({DIGITS}) ?({_SUFFIX})?", re.IGNORECASE)
 _WORD = re.compile(rf'"[^"]*"|{DIGITS} (?:{_SUFFIX})(?!\S)|\S+', re.IGNORECASE)
+# A double prime, and its stand-ins where they cannot be quotation marks.
+_SECONDS = r"""\u2033|(?<=[\d\[(])''|(?<=[\[(])"(?=[\])])"""
+_BRIGHTNESS = r"rj|rayleigh|antenna|brightness|k_?(?:a|ant|b)(?![a-z])"
 _TOTAL = re.compile(r"(?:total|sum|combined):?", re.IGNORECASE)
 # Headings are matched as words in lower case, in this order. The first kind is passed over.
 _KINDS = {
@@ -41,11 +45,13 @@ _OTHER_UNITS = (
 
 def read_instrument(path: Path) -> Array:
     """Rows of GHz, FWHM in arcmin, and the depths of Q and U and of T in uK_CMB arcmin."""
-    lines = read_lines(path)
+    lines = _in_columns([*map(_with_arcsec, read_lines(path))])
     try:
         rows = _rows(lines)
         titles = lines[: rows[0][0]]
         columns = _named_columns(titles, rows) or _columns_in_order(titles, rows)
+        if not any(re.search(_OTHER_UNITS, heading.lower()) for _, heading in columns.values()):
+            _check_no_loose_unit(lines[rows[-1][0] + 1 :])
         values = {kind: _values(kind, rows, *columns[kind]) for kind in columns}
         ghz = values["frequency"]
         if ghz.size > 1 and np.array_equal(ghz - ghz[0], range(ghz.size)) and ghz[0] in (0, 1):
@@ -56,9 +62,7 @@ def read_instrument(path: Path) -> Array:
         raise InputError(f"{path}: {error}") from None
     for kind in values.keys() & _QUANTITIES[2:]:
         for k, (_, cells) in enumerate(rows):
-            if re.search(
-                r"rj|rayleigh|antenna", f"{cells[columns[kind][0]]} {columns[kind][1]}".lower()
-            ):
+            if re.search(_BRIGHTNESS, f"{cells[columns[kind][0]]} {columns[kind][1]}".lower()):
                 values[kind][k] *= Passband.at(ghz[k]).cmb_per_rj
     polarization, temperature = (values.get(kind) for kind in _QUANTITIES[2:])
     if polarization is None:
@@ -66,6 +70,11 @@ def read_instrument(path: Path) -> Array:
     if temperature is None:
         temperature = polarization / np.sqrt(2)
     return np.array([ghz, values["FWHM"], polarization, temperature])
+
+
+def _with_arcsec(line: str) -> str:
+    line = re.sub(_SECONDS, "arcsec", line)
+    return re.sub(r'(?<=\d)"', "arcsec", line) if line.count('"') == 1 else line
 
 
 def _is_value(cell: str) -> bool:
@@ -85,14 +94,37 @@ def _split(line: str, separator: str) -> list[str]:
 def _separates(separator: str, line: str) -> bool:
     """Spaces may group thousands between other separators, but commas may be decimal."""
     cells = _split(line, separator)
-    return len(cells) > 2 and sum(map(_is_value, cells)) > (2 if separator in ", " else 1)
+    values = sum(map(_is_value, cells))
+    if values and not _is_value(cells[0]) and _kind(cells[0]):  # the row of one quantity
+        return not any(mark in cells[0] for mark in ";|\t")
+    return len(cells) > 2 and values > (2 if separator in ", " else 1)
+
+
+def _cells(lines: Sequence[str]) -> list[list[str]]:
+    """By the separator that suits most of the lines."""
+    bare = [without_comment(line) for line in lines]
+    separator = max(";|\t, ", key=lambda mark: sum(_separates(mark, line) for line in bare))
+    return [_split(line, separator) for line in bare]
+
+
+def _in_columns(lines: list[str]) -> list[str]:
+    """The same table, turned if it has a named row for each quantity, as papers print it."""
+    named, titles = list[list[str]](), list[str]()
+    for line, cells in zip(lines, _cells(lines), strict=True):
+        first = next((i for i, cell in enumerate(cells) if _is_value(cell)), 0)
+        if _kind(name := " ".join(cells[:first]).strip()):
+            named.append([name, *filter(None, cells[first:])])
+        elif not any(map(_is_value, cells)):
+            titles.append(line)
+    kinds = {_kind(name) for name, *_ in named}
+    if not (kinds >= {*_QUANTITIES[:2]} and kinds & {*_QUANTITIES[2:]}):
+        return lines
+    return [*titles, *(";".join(cells) for cells in zip_longest(*named, fillvalue=""))]
 
 
 def _rows(lines: Sequence[str]) -> list[Row]:
-    """The lines from the first channel on, split by the separator that suits most of them."""
-    bare = [without_comment(line) for line in lines]
-    separator = max(";|\t, ", key=lambda mark: sum(_separates(mark, line) for line in bare))
-    split = enumerate(_split(line, separator) for line in bare)
+    """The lines from the first channel on, in cells."""
+    split = enumerate(_cells(lines))
     rows = [
         (n, cells) for n, cells in split if any(cells) and not any(map(_TOTAL.fullmatch, cells[:2]))
     ]
@@ -202,7 +234,8 @@ def _columns_in_order(titles: Sequence[str], rows: Sequence[Row]) -> dict[str, t
 def _check_no_loose_unit(titles: Sequence[str]) -> None:
     if unit := re.search(_OTHER_UNITS, "\n".join(titles).lower()):
         raise InputError(
-            f"a title speaks of '{unit[0]}'; put units in the columns' names, as in fwhm[deg]"
+            f"a title or note speaks of '{unit[0]}'; put units in the columns' names, as in "
+            "fwhm[deg]"
         )
 
 
@@ -226,6 +259,7 @@ def _values(kind: str, rows: Sequence[Row], index: int, heading: str) -> Array:
 
 def _factor(kind: str, text: str) -> float:
     """From the unit in `text` to the usual one."""
+    text = re.sub(r"(?i)(fwhm|beam|theta)(?=deg|arcsec|rad|\u00b0)", r"\1 ", text)
     ghz, arcmin = stated_unit(GHZ_PER, text), stated_unit(ARCMIN_PER, text)
     words = _words(re.sub(r"(?i)(?<=k)(?=arcmin|amin|deg)", " ", text)).split()
     kelvin = next((unit for unit in map(parse_unit, words) if unit), None)

@@ -189,14 +189,16 @@ class MapOpener:
         problems.raise_problems()
         return opened
 
-    def scaled_map(self, columns: list[Column], scales: list[float], stated: Stated) -> StoredMap:
-        """One column, or those of Q and U in the COSMO convention, times `scales`."""
+    def scaled_map(
+        self, columns: list[Column], scales: list[float], stated: Stated, *, signed: bool = True
+    ) -> StoredMap:
+        """One column, or those of Q and U times `scales`, and as COSMO if they are `signed`."""
         problems = Findings()
         if len(columns) == 2:
             if len({_place_of(column) for column in columns}) == 1:
                 problems.problem(f"{_origins(columns)}: the same column is given as Q and as U")
             with problems.checking():
-                if self.label("convention", columns, stated) == "IAU":
+                if signed and self.label("convention", columns, stated) == "IAU":
                     scales = [scales[0], -scales[1]]
         with problems.checking():
             zeros = stated.zero_is_missing

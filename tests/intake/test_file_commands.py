@@ -199,6 +199,23 @@ def test_convert_joins_files_and_takes_overrides(call):
     assert "overrides it" in text
 
 
+@pytest.mark.parametrize("cards", [{}, {"POLCCONV": "IAU"}])
+def test_convert_keeps_the_sign_of_inverse_variances(call, cards):
+    write_stokes(Path("f090_ivar.fits"), np.abs(SKY), **cards)
+    assert "overrides" not in call("convert", "f090_ivar.fits", "o.fits")
+    assert_same(hp.read_map("o.fits", None), np.abs(SKY))
+    assert "inverse variance" in call("inspect", "f090_ivar.fits")
+
+
+@pytest.mark.parametrize("partial", [False, True])
+def test_convert_says_that_it_drops_a_taper(call, partial):
+    maps = make_sky().total.copy()
+    maps[..., : maps.shape[-1] // 2 * partial] = np.nan
+    needlet_pilc.clean({"channel": channels_of(maps), "output": "r.h5", "fits": "r.fits"})
+    for source in ("r.h5", "r.fits"):
+        assert ("tapered" in call("convert", source, f"copy-{source}")) == partial
+
+
 def test_convert_keeps_the_zeros_of_a_mask(call):
     mask = np.arange(3072) % 2
     write_fits(Path("m"), table({"A": 1 - mask, "B": mask}, None))

@@ -112,6 +112,17 @@ def test_a_column_of_row_numbers_and_a_squared_beam(tmp_path):
     assert_same(read_beam(text_table(path, "l B_l^2\n", "{} {}", ELL, BEAM**2))[0], BEAM)
 
 
+@pytest.mark.parametrize(
+    ("head", "power", "warned"),
+    [("l bl_sq\n", 1, 0), ("l W_l\n", 2, 1), ("l TT\n", 2, 1), ("# this is B_l^2 of V\n", 2, 1)],
+)
+def test_a_squared_beam_is_rooted_or_pointed_out(tmp_path, head, power, warned):
+    findings = Findings()
+    found = read_beam(text_table(tmp_path / "b", head, "{} {}", ELL, BEAM**2), findings=findings)
+    assert_same(found[0], BEAM**power)
+    assert sum("square of the beam" in warning for warning in findings.warnings) == warned
+
+
 @pytest.mark.parametrize(("level", "kept"), [(7.8e-8, False), (489, False), (0.99, True)])
 def test_only_a_beam_far_from_one_is_normalized(tmp_path, level, kept):
     findings, columns = Findings(), (ELL, level * BEAM, level * BEAM / 100)

@@ -49,6 +49,14 @@ def load(tmp_path):
             "| band | GHz | arcmin | uK arcmin |\n|---|---|---|---|\n"
             "| a | 27.5 | 90 | 36 |\n| b | 93 | 30 | 2.4 |"
         ),
+        "Frequency [GHz] 27.5 93\nBeam FWHM [arcmin] 90 30\nDepth [uK arcmin] 36 2.4",
+        "band,LF,MF\ndepth,36,2.4\nfreq,27.5,93\nfwhm (deg),1.5,0.5\ndetectors,100,200",
+        "Frequency (GHz);27,5;93\nFWHM;90;30\nDepth;36;2,4",
+        "Frequency 27,5 93\nFWHM 90,0 30,0\nDepth 36,0 2,4",
+        "freq fwhmdeg depth\n27.5 1.5 36\n93 0.5 2.4",
+        "freq FWHM\u00b0 depth\n27.5 1.5 36\n93 0.5 2.4",
+        'freq fwhm["] depth\n27.5 5400 36\n93 1800 2.4',
+        "27.5 5400\" 36\n93 1800'' 2.4",
         "freq\tfwhm\tdepth\tndet\n27.5\t\t90\t36\t100\n93\t30\t2.4\t200",
     ],
 )
@@ -60,8 +68,9 @@ def test_depths_of_temperature_and_in_rj(load):
     for text in ("90 30 4 3", "depth_i depth_p freq fwhm\n3 4 90 30", "nu fwhm depth T\n90 30 4 3"):
         np.testing.assert_allclose(load(text), [[90, 30, 4, 3]])
     np.testing.assert_allclose(load("nu fwhm noise_T\n90 30 3"), [[90, 30, 3 * 2**0.5, 3]])
-    found = load("nu fwhm depth[uK_RJ arcmin]\n280 30 4")[0, 2]
-    assert found == pytest.approx(4 * rj_to_cmb(280), rel=1e-5)
+    for unit in ("uK_RJ", "uK_b", "uK_A"):
+        found = load(f"nu fwhm depth[{unit} arcmin]\n280 30 4")[0, 2]
+        assert found == pytest.approx(4 * rj_to_cmb(280), rel=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -74,9 +83,13 @@ def test_depths_of_temperature_and_in_rj(load):
         ("freq fwhm depth\n27.5 tbd tbd\n93 30 2.4", "line 2 has 'tbd'"),
         ("795;1.3;22,200\n93;30;2.4", "do not group thousands"),
         ("1 27.5 90 36\n2 93 30 2.4", "count the rows"),
-        ("# beams are in degrees\n27.5 1.5 36", "a title speaks of 'degrees'"),
-        ("# beams are in degrees\nfreq fwhm depth\n27.5 1.5 36", "a title speaks of 'degrees'"),
+        ("# beams are in degrees\n27.5 1.5 36", "a title or note speaks of 'degrees'"),
+        (
+            "# beams are in degrees\nfreq fwhm depth\n27.5 1.5 36",
+            "a title or note speaks of 'degrees'",
+        ),
         ("freq fwhm sensitivity[uK sqrt(s)]\n27.5 90 36", "not a unit of the depth"),
+        ("27.5 1.5 36\n# beams are in degrees", "a title or note speaks of 'degrees'"),
         ("freq beam_sigma depth\n27.5 90 36", "not a unit of the FWHM"),
         ("freq bandwidth depth\n27.5 9 36", "is named as the FWHM"),
         ("freq fwhm[mrad] depth\n27.5 9 36", "is not understood"),
