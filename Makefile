@@ -1,14 +1,18 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+MEMORY_TESTS := tests/engine/test_memory.py
 
-.PHONY: demo test tutorials docs lint format wheel-check lowest-check
+.PHONY: demo test tutorials docs lint format memory-check wheel-check lowest-check
 
 demo: $(VENV)/.installed
 	$(BIN)/needlet-pilc demo
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest --numprocesses 2 --dist worksteal
+	$(BIN)/pytest --numprocesses 2 --dist worksteal --ignore $(MEMORY_TESTS)
+
+memory-check: $(VENV)/.installed-dev
+	$(BIN)/pytest --numprocesses 2 --dist worksteal $(MEMORY_TESTS)
 
 tutorials: $(VENV)/.installed
 	$(BIN)/python scripts/run_tutorials.py
