@@ -4,7 +4,6 @@ import csv
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -45,8 +44,9 @@ _OTHER_UNITS = (
 
 def read_instrument(path: Path) -> Array:
     """Rows of GHz, FWHM in arcmin, and the depths of Q and U and of T in uK_CMB arcmin."""
-    lines = _in_columns([*map(_with_arcsec, read_lines(path))])
+    lines = [*map(_with_arcsec, read_lines(path))]
     try:
+        lines = _in_columns(lines)
         rows = _rows(lines)
         titles = lines[: rows[0][0]]
         columns = _named_columns(titles, rows) or _columns_in_order(titles, rows)
@@ -112,14 +112,25 @@ def _in_columns(lines: list[str]) -> list[str]:
     named, titles = list[list[str]](), list[str]()
     for line, cells in zip(lines, _cells(lines), strict=True):
         first = next((i for i, cell in enumerate(cells) if _is_value(cell)), 0)
-        if _kind(name := " ".join(cells[:first]).strip()):
-            named.append([name, *filter(None, cells[first:])])
+        name, rest = " ".join(cells[:first]).strip(), [*filter(None, cells[first:])]
+        # A title may name a quantity and a year, but does not go on in numbers.
+        if _kind(name) in _QUANTITIES and sum(map(_is_value, rest)) > max(1, len(rest) / 2):
+            named.append([name, *rest])
         elif not any(map(_is_value, cells)):
             titles.append(line)
     kinds = {_kind(name) for name, *_ in named}
-    if not (kinds >= {*_QUANTITIES[:2]} and kinds & {*_QUANTITIES[2:]}):
+    if len(kinds) < 2 or any(map(_is_header, titles)):
         return lines
-    return [*titles, *(";".join(cells) for cells in zip_longest(*named, fillvalue=""))]
+    if not (kinds >= {*_QUANTITIES[:2]} and kinds & {*_QUANTITIES[2:]}):
+        raise InputError("has a row for each quantity; name them frequency, FWHM and depth")
+    for name, *cells in named:
+        if not all(map(_is_value, cells)):
+            raise InputError(f"the row '{name}' must hold only numbers")
+        if len(cells) != len(named[0]) - 1:
+            raise InputError(
+                f"the rows '{named[0][0]}' and '{name}' must have one number for each channel"
+            )
+    return [*titles, *(";".join(cells) for cells in zip(*named, strict=True))]
 
 
 def _rows(lines: Sequence[str]) -> list[Row]:
