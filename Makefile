@@ -2,17 +2,23 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 MEMORY_TESTS := tests/engine/test_memory.py
+PROGRAM_TESTS := tests/test_manual.py tests/cli/test_program.py \
+	tests/engine/runtime/test_executors.py tests/engine/runtime/test_resume.py
+PYTEST := $(BIN)/pytest --numprocesses 2 --dist worksteal
 
-.PHONY: demo test tutorials docs lint format memory-check wheel-check lowest-check
+.PHONY: demo test tutorials docs lint format program-check memory-check wheel-check lowest-check
 
 demo: $(VENV)/.installed
 	$(BIN)/needlet-pilc demo
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest --numprocesses 2 --dist worksteal --ignore $(MEMORY_TESTS)
+	$(PYTEST) $(addprefix --ignore=,$(PROGRAM_TESTS) $(MEMORY_TESTS))
+
+program-check: $(VENV)/.installed-dev
+	$(PYTEST) $(PROGRAM_TESTS)
 
 memory-check: $(VENV)/.installed-dev
-	$(BIN)/pytest --numprocesses 2 --dist worksteal $(MEMORY_TESTS)
+	$(PYTEST) $(MEMORY_TESTS)
 
 tutorials: $(VENV)/.installed
 	$(BIN)/python scripts/run_tutorials.py
