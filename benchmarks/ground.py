@@ -10,8 +10,8 @@ import numpy as np
 from astropy.io import fits
 
 from needlet_pilc.core.streams import InMemory
-from needlet_pilc.io.map_writers import MapLabels, write_fits_maps
-from needlet_pilc.io.wcs import wcs_cards
+from needlet_pilc.io.maps.wcs import wcs_cards
+from needlet_pilc.io.maps.writers import MapLabels, write_fits_maps
 from needlet_pilc.sphere.pixelization import Car, Healpix, Pixelization
 
 from .skies import power_law_alm

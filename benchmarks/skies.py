@@ -9,7 +9,7 @@ import healpy as hp
 import numpy as np
 
 from needlet_pilc.core.streams import InMemory
-from needlet_pilc.io.map_writers import MapLabels, write_fits_maps
+from needlet_pilc.io.maps.writers import MapLabels, write_fits_maps
 from needlet_pilc.sphere.pixelization import Healpix
 
 

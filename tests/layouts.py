@@ -13,9 +13,10 @@ from needlet_pilc.core.streams import InMemory
 from needlet_pilc.engine.job.channels import open_channel
 from needlet_pilc.engine.settings.description import Channel
 from needlet_pilc.engine.settings.run_file import validated
-from needlet_pilc.io import bandpasses, beam_tables
-from needlet_pilc.io.curves import Curve
-from needlet_pilc.io.maps import MapOpener
+from needlet_pilc.io.maps.opening import MapOpener
+from needlet_pilc.io.tables import bandpasses
+from needlet_pilc.io.tables import beams as beam_tables
+from needlet_pilc.io.tables.curves import Curve
 
 STOKES = ("I_STOKES", "Q_STOKES", "U_STOKES")
 _CODES = {"f4": "E", "f8": "D", "i8": "K", "i4": "J", "i2": "I", "u1": "B", "b1": "L"}

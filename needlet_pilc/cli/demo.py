@@ -11,7 +11,7 @@ from ..core.streams import Array
 from ..engine.result import Result
 from ..engine.runner import clean
 from ..engine.settings.resources import Resources
-from ..io.maps import MapOpener, Stated
+from ..io.maps.opening import MapOpener, Stated
 from ..reporting.page import page_style
 from ..reporting.result_page import result_page
 from ..sky.simulation import simulate

@@ -11,10 +11,10 @@ from ..core.streams import Array
 from ..core.version import __version__
 from ..domains.needlet import Band
 from ..ilc.components import REFERENCE_GHZ
-from ..io.catalogues import Catalogue
-from ..io.map_writers import MapLabels
+from ..io.maps.wcs import car_attributes, car_in
+from ..io.maps.writers import MapLabels
 from ..io.results import Entry, ResultFile, Rows, as_json
-from ..io.wcs import car_attributes, car_in
+from ..io.tables.catalogues import Catalogue
 from ..sphere.pixelization import Car, Healpix
 from .job.channels import Grid, MapSet
 from .job.constraints import result_unit
@@ -23,10 +23,10 @@ from .job.job import FieldJob, Job
 from .job.scales import Scales
 from .runtime.private import PrivateFolder
 from .runtime.session import Session
-from .stages.cleaning import Cleaning
-from .stages.footprint import grid_name
-from .stages.unpacking import scalar_sky
-from .stages.weights import Solution, Weights, weights_group
+from .stages.clean.weights import Solution, Weights, weights_group
+from .stages.prepare.cleaning import Cleaning
+from .stages.prepare.footprint import grid_name
+from .stages.prepare.unpacking import scalar_sky
 
 _LIBRARIES = ("numpy", "numba", "ducc0", "healpy", "h5py", "astropy", "scipy")
 # The arrays of InputFilters, by their names in a result.

@@ -9,8 +9,8 @@ import numpy as np
 from ..core.streams import Array, Computed, Source
 from ..ilc.methods import METHODS
 from ..io.files import reading, writing
-from ..io.fits_tables import BLOCK
-from ..io.map_writers import MapLabels, write_fits_maps
+from ..io.maps.fits import BLOCK
+from ..io.maps.writers import MapLabels, write_fits_maps
 from ..io.results import ResultFile
 from .job.channels import gaussian_log_beam
 

@@ -12,7 +12,7 @@ from ..core.errors import Findings, InputError
 from ..core.progress import Progress, choose_progress
 from ..core.streams import Array, Computed, Source, Stacked
 from ..io.files import check_unchanged, replacing, user_path
-from ..io.map_writers import MapLabels, write_fits_maps
+from ..io.maps.writers import MapLabels, write_fits_maps
 from ..sphere.pixelization import Pixelization
 from ..sphere.resample import SkyMap
 from .archive import field_name, map_cards, map_labels, scalar_labels
@@ -23,8 +23,8 @@ from .runner import planned_session
 from .runtime.executors import ProcessGroup
 from .settings.run_file import Description, load_run
 from .stages.blending import blended, layer_store
-from .stages.cleaning import Cleaning
-from .stages.layers import layers_of
+from .stages.prepare.cleaning import Cleaning
+from .stages.prepare.layers import layers_of
 from .stages.separation.cautions import whole_multipoles
 from .stages.separation.common import modes_grid
 from .stages.separation.pipeline import separate, separation_workload

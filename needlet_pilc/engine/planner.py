@@ -19,9 +19,9 @@ from .runtime.scratch import scratch_folder
 from .settings.run_file import Description, load_run
 from .settings.values import size_text
 from .stages.blending import blending_cost
+from .stages.clean.pipeline import CLEANING, Workload, field_cost
 from .stages.costs import CostModel, StageCost
-from .stages.layers import likely_layers
-from .stages.pipeline import CLEANING, Workload, field_cost
+from .stages.prepare.layers import likely_layers
 
 # What is allocated once and modelled nowhere: HDF5's caches, lazily loaded code, small tables.
 _UNMODELLED = 26e6

@@ -16,8 +16,8 @@ from ..core.streams import Array, Computed
 from ..domains.local import interpolated
 from ..ilc.methods import METHODS, hermitian
 from ..io.files import check_output, replacing, same_file, user_path, writing
+from ..io.maps.wcs import astropy_wcs, wcs_cards
 from ..io.results import ResultFile, check_no_study
-from ..io.wcs import astropy_wcs, wcs_cards
 from ..sphere.cells import CellGrid
 from ..sphere.grids import healpix_grid
 from ..sphere.pixelization import Car

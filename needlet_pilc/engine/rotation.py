@@ -11,8 +11,8 @@ from .job.preparation import prepare
 from .runner import planned_session
 from .settings.description import Harmonic, Target
 from .settings.run_file import Description, load_run
-from .stages.cleaning import Cleaning
-from .stages.whitening import narrow_moments
+from .stages.prepare.cleaning import Cleaning
+from .stages.prepare.whitening import narrow_moments
 
 # Two constraints, synchrotron and dust take four weights.
 _FEWEST_FREQUENCIES = 4

@@ -10,7 +10,7 @@ from ..core.progress import Progress, choose_progress
 from ..core.streams import Source, Store
 from ..io.files import check_unchanged, replacing
 from ..io.hdf5 import allocate
-from ..io.map_writers import MarkingUnseen
+from ..io.maps.writers import MarkingUnseen
 from ..io.results import Entry, ResultFile, complete_result, layer_root
 from .archive import field_entries, field_name, job_entries, scalar_labels
 from .fits_copy import write_fits_copy
@@ -24,12 +24,12 @@ from .runtime.private import PrivateFolder
 from .runtime.session import Session, open_session
 from .settings.run_file import Description, load_run
 from .stages.blending import blended, layer_store
-from .stages.cautions import fit_warnings
-from .stages.cleaning import Cleaning
-from .stages.dipoles import restore_dipoles
-from .stages.layers import layers_of
-from .stages.pipeline import CLEANING, DOMAIN_STAGES, Workload
-from .stages.target_noise import TargetNoise
+from .stages.clean.cautions import fit_warnings
+from .stages.clean.pipeline import CLEANING, DOMAIN_STAGES, Workload
+from .stages.clean.target_noise import TargetNoise
+from .stages.prepare.cleaning import Cleaning
+from .stages.prepare.dipoles import restore_dipoles
+from .stages.prepare.layers import layers_of
 
 _UNSAVED = "unsaved-result.h5"
 

@@ -12,12 +12,12 @@ from ..engine.runtime.machine import available_memory, library_memory, return_fr
 from ..engine.runtime.scratch import DiskStorage, Scratch
 from ..engine.settings.description import Channel
 from ..engine.settings.values import size_text
-from ..engine.stages.unpacking import ring_ordered
-from ..io.columns import AbsentStokesError, Column
+from ..engine.stages.prepare.unpacking import ring_ordered
 from ..io.file_names import part_in_name
 from ..io.files import check_new, check_output, check_unchanged, replacing
-from ..io.map_writers import MapLabels, write_fits_maps, write_hdf5_map
-from ..io.maps import MapOpener, StoredMap, column_unit
+from ..io.maps.columns import AbsentStokesError, Column
+from ..io.maps.opening import MapOpener, StoredMap, column_unit
+from ..io.maps.writers import MapLabels, write_fits_maps, write_hdf5_map
 from ..io.results import ResultFile, is_result
 from ..io.units import parse_unit
 from ..kernels.compiled import load_kernels

@@ -7,12 +7,12 @@ import numpy as np
 from ..core.errors import Findings, InputError
 from ..core.streams import Array
 from ..ilc.passband import Passband
-from ..io.bandpasses import read_bandpass
-from ..io.beam_tables import read_beam
-from ..io.curves import Curve, list_tables, read_table
 from ..io.file_names import name_hints
 from ..io.files import file_format
-from ..io.text import NumberTable
+from ..io.tables.bandpasses import read_bandpass
+from ..io.tables.beams import read_beam
+from ..io.tables.curves import Curve, list_tables, read_table
+from ..io.tables.text import NumberTable
 from ..io.units import Unit
 
 Facts = list[tuple[str, str]]

@@ -10,13 +10,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from ..core.errors import Findings, InputError
-from ..io.columns import Column, held_stokes, is_single_map, lone_column
-from ..io.curves import list_tables
 from ..io.file_names import HFI_TOP_HATS, NameHints, is_mask_name, name_hints, stokes_in_name
 from ..io.files import check_new, check_output, file_format, replacing, writing
-from ..io.labels import canonical, is_blank, stokes_of
-from ..io.map_tables import MapTable, TableHeader
-from ..io.maps import MapOpener, column_unit
+from ..io.maps.columns import Column, held_stokes, is_single_map, lone_column
+from ..io.maps.labels import canonical, is_blank, stokes_of
+from ..io.maps.opening import MapOpener, column_unit
+from ..io.maps.storage import MapTable, TableHeader
+from ..io.tables.curves import list_tables
 from ..io.units import EXAMPLES, parse_unit
 from .grouping import ChannelFiles, grouped
 from .inspection import holds_mask

@@ -9,15 +9,15 @@ import numpy as np
 from ..core.errors import Findings, InputError
 from ..core.streams import Array
 from ..engine.result import Result
-from ..io.beam_tables import read_beam
-from ..io.columns import Column, held_stokes
-from ..io.curves import Curve
 from ..io.file_names import part_in_name
 from ..io.files import file_format, is_gzip
-from ..io.labels import canonical, is_blank
-from ..io.map_tables import MapTable, RowTable, TableHeader
-from ..io.maps import MapOpener, column_unit
+from ..io.maps.columns import Column, held_stokes
+from ..io.maps.labels import canonical, is_blank
+from ..io.maps.opening import MapOpener, column_unit
+from ..io.maps.storage import MapTable, RowTable, TableHeader
 from ..io.results import is_result, is_study
+from ..io.tables.beams import read_beam
+from ..io.tables.curves import Curve
 from ..io.units import parse_unit
 from ..sphere.frames import FRAME_NAMES
 from ..sphere.pixelization import Car, Healpix, Pixelization

@@ -17,7 +17,7 @@ from ..core.streams import Array, Source, spans
 from ..sphere.pixelization import Healpix, Pixelization
 from .files import file_format
 from .hdf5 import read_hdf5, text_attribute, write_hdf5
-from .wcs import car_in
+from .maps.wcs import car_in
 
 FORMAT = "needlet-pilc"
 STUDY_FORMAT = "needlet-pilc-study"

@@ -1,1 +1,1 @@
-"""Power spectra, and the fit of r."""
+"""Power spectra of results and of other maps."""

@@ -9,10 +9,10 @@ import numpy as np
 from ..core.errors import InputError, suggestion
 from ..core.progress import Progress
 from ..core.streams import Array
-from ..io.text import read_numbers
+from ..io.tables.text import read_numbers
 from ..sky.theory import cmb_spectra, highest_multipole, tensor_spectra
 from .likelihood import TensorFit, fit_tensor
-from .master import Master, Measurement
+from .master.estimator import Master, Measurement
 
 _ORDER = ("TT", "EE", "BB", "TE", "TB", "EB")
 _REVERSED = ("ET", "BT", "BE")

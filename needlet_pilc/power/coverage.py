@@ -10,12 +10,12 @@ from ..core.errors import Findings, InputError
 from ..core.streams import Array, Computed, Source, Span
 from ..core.workspace import Workspace
 from ..engine.job.scalar_maps import Mask, MaskWeight
-from ..engine.stages.unpacking import ring_ordered
+from ..engine.stages.prepare.unpacking import ring_ordered
 from ..sphere.apodization import Apodized, apodize
 from ..sphere.frames import FRAME_NAMES, frames_differ
 from ..sphere.pixelization import Healpix, Pixelization
 from ..sphere.resample import SkyMap
-from .weighting import Weighting
+from .master.weighting import Weighting
 
 # A pixel holds the mean of the sky in it, so it is dropped if a finer mask hides more than this.
 _MOST_HIDDEN = 0.1

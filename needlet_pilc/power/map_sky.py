@@ -24,12 +24,12 @@ from ..engine.settings.values import (
     Table,
     UnitName,
 )
-from ..engine.stages.unpacking import ring_ordered
+from ..engine.stages.prepare.unpacking import ring_ordered
 from ..ilc.passband import Passband
-from ..io.columns import AbsentStokesError, held_stokes
 from ..io.files import file_format
-from ..io.map_writers import UNSEEN
-from ..io.maps import MapOpener, Stated, StoredMap, column_unit
+from ..io.maps.columns import AbsentStokesError, held_stokes
+from ..io.maps.opening import MapOpener, Stated, StoredMap, column_unit
+from ..io.maps.writers import UNSEEN
 from ..io.results import is_result
 from ..io.units import parse_unit
 from ..sphere.frames import frames_differ

@@ -18,14 +18,14 @@ from ..engine.settings.resources import Resources
 from ..engine.settings.run_file import validated
 from ..engine.settings.values import Count, Multipoles, NotNegative
 from ..io.files import check_unchanged, user_path
-from ..io.maps import MapOpener
+from ..io.maps.opening import MapOpener
 from ..io.results import is_result, is_study
 from ..sphere.frames import frames_differ
 from .bandpowers import Origin, Spectra
-from .binning import bin_edges, resolved_width
 from .coverage import Coverage, find_coverage, mask_on_grid, mask_on_sky
 from .map_sky import MapDescription, MapSky
-from .master import Master, master_bytes
+from .master.binning import bin_edges, resolved_width
+from .master.estimator import Master, master_bytes
 from .result_sky import ResultSky, workspace_beside
 from .sky import Sky
 

@@ -17,7 +17,7 @@ from ..engine.runtime.limits import limits_for
 from ..engine.runtime.private import PrivateFolder
 from ..engine.settings.resources import Resources
 from ..io.files import check_folder, same_file
-from ..io.map_writers import UNSEEN
+from ..io.maps.writers import UNSEEN
 from ..io.results import ResultFile
 from ..sphere.resample import SkyMap
 from .sky import (

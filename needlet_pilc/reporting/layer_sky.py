@@ -4,7 +4,7 @@ import numpy as np
 
 from ..core.streams import Array, Source
 from ..engine.archive import load_grids
-from ..engine.stages.footprint import grid_name, missing_sky
+from ..engine.stages.prepare.footprint import grid_name, missing_sky
 from ..io.results import ResultFile
 from ..power.result_sky import ResultSky
 from ..sphere.frames import angles_in

@@ -11,10 +11,10 @@ from ..core.workspace import Workspace
 from ..engine.job.channels import open_channel
 from ..engine.settings.description import Channel, RecordedBandpass
 from ..engine.settings.run_file import validated
-from ..engine.stages.unpacking import ring_ordered
-from ..io.maps import MapOpener
+from ..engine.stages.prepare.unpacking import ring_ordered
+from ..io.maps.opening import MapOpener
 from ..power.coverage import find_coverage
-from ..power.weighting import Weighting
+from ..power.master.weighting import Weighting
 from ..sphere.alm import AlmLayout, FilteredAlm
 from ..sphere.frames import frames_differ
 from ..sphere.pixelization import Healpix

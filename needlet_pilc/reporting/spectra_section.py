@@ -13,7 +13,7 @@ from ..engine.runtime.machine import return_free_memory
 from ..engine.settings.run_file import validated
 from ..power.bandpowers import Spectra
 from ..power.coverage import find_coverage
-from ..power.master import Master
+from ..power.master.estimator import Master
 from ..power.measuring import Request, Settings
 from ..power.result_sky import ResultSky
 from . import drawing

@@ -12,9 +12,9 @@ from ..engine.job.preparation import paths_in
 from ..engine.runtime.executors import ProcessGroup
 from ..engine.settings.run_file import Description, load_run, validated
 from ..io.files import check_text_output, reading, replacing, user_path, writing
-from ..power.tensor.estimate import TensorEstimate
-from ..power.tensor.fitting import estimate_r
-from ..power.tensor.settings import TensorSettings, prepare_fit
+from ..tensor.estimate import TensorEstimate
+from ..tensor.fitting import estimate_r
+from ..tensor.settings import TensorSettings, prepare_fit
 
 
 def fit_r(

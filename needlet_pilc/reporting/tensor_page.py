@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..power.tensor.estimate import TensorEstimate
+from ..tensor.estimate import TensorEstimate
 from .drawing import MULTIPOLE, unit_label
 from .page import COLOURS, Page, new_figure, page_style, panel_grid
 

@@ -12,10 +12,10 @@ from ..core.streams import Array, Combination, Computed, Product, Source, Store
 from ..core.workspace import Storage, Workspace
 from ..engine.job.scalar_maps import open_scalar
 from ..engine.settings.description import ScalarMap
-from ..engine.stages.unpacking import ring_ordered
+from ..engine.stages.prepare.unpacking import ring_ordered
 from ..ilc.components import REFERENCE_GHZ, SpectralModel
 from ..ilc.passband import H_OVER_K, Passband
-from ..io.maps import MapOpener, Stated, StoredMap
+from ..io.maps.opening import MapOpener, Stated, StoredMap
 from ..sphere.alm import AlmLayout, FilteredAlm
 from ..sphere.beams import pixel_window
 from ..sphere.frames import frames_differ

@@ -8,7 +8,7 @@ import numpy as np
 from ..core.errors import InputError
 from ..core.limits import MAX_CHANNELS
 from ..core.streams import Array
-from ..io.instrument_tables import read_instrument
+from ..io.tables.instruments import read_instrument
 
 # Rows: GHz, FWHM in arcmin, depth of Q and U in uK_CMB arcmin, and that of T where it is known.
 # docs/studies.md gives the sources.

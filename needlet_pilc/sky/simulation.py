@@ -17,7 +17,7 @@ from ..engine.runtime.limits import limits_for
 from ..engine.runtime.session import Session, open_session
 from ..engine.settings.run_file import Description, read_description, validated
 from ..io.files import check_folder, replacing, user_path, writing
-from ..io.map_writers import MapLabels, MarkingUnseen, write_fits_maps
+from ..io.maps.writers import MapLabels, MarkingUnseen, write_fits_maps
 from ..sphere.pixelization import Healpix
 from .description import FOREGROUNDS, Simulation
 from .folder import SkyFolder, map_name

@@ -10,7 +10,7 @@ from ..core.errors import InputError
 from ..core.streams import Array
 from ..core.version import __version__
 from ..engine.runtime.scratch import Checkpoint
-from ..power.master import Master
+from ..power.master.estimator import Master
 from ..sky.theory import cmb_spectra, highest_multipole, tensor_spectra
 from .provenance import differences
 from .records import SPECTRA

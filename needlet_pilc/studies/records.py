@@ -12,7 +12,7 @@ from ..core.workspace import Workspace
 from ..domains.pixel import apply_regions
 from ..domains.sums import add_moments, empty_moments
 from ..ilc.methods import METHODS
-from ..power.master import Master
+from ..power.master.estimator import Master
 from ..sky.observing import Observer
 from .linear import ComponentMoments
 

@@ -20,10 +20,10 @@ from ..engine.settings.description import ScalarMap
 from ..ilc.methods import METHODS
 from ..io.files import check_folder, check_output, identity
 from ..io.hdf5 import DiskArray
-from ..io.maps import MapOpener
-from ..power.binning import bin_edges, resolved_width
+from ..io.maps.opening import MapOpener
 from ..power.coverage import Coverage, find_coverage, mask_on_grid, mask_on_sky
-from ..power.master import Master
+from ..power.master.binning import bin_edges, resolved_width
+from ..power.master.estimator import Master
 from ..sky.footprint import disc, observed, sky_mask
 from ..sky.galaxy import Galaxy, GalaxyMaker
 from ..sky.instruments import load_instrument

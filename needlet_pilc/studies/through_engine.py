@@ -20,9 +20,9 @@ from ..engine.result import Result
 from ..engine.runner import execute
 from ..engine.settings.description import Run
 from ..engine.settings.run_file import validated
-from ..engine.stages.unpacking import ring_ordered
+from ..engine.stages.prepare.unpacking import ring_ordered
 from ..ilc.methods import METHODS, Method
-from ..io.maps import MapOpener, Stated
+from ..io.maps.opening import MapOpener, Stated
 from ..io.results import ResultFile
 from .records import MapStatistics, Record, case_record
 from .simulation_files import (

@@ -9,7 +9,7 @@ import pytest
 from skies import FREQUENCIES, write_run
 
 from needlet_pilc.core.streams import InMemory
-from needlet_pilc.io.map_writers import MapLabels, write_fits_maps
+from needlet_pilc.io.maps.writers import MapLabels, write_fits_maps
 from needlet_pilc.sphere.pixelization import Car, Healpix
 
 NSIDE = 1024  # 100 MB a channel

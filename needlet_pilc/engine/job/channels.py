@@ -12,12 +12,12 @@ import numpy as np
 from ...core.errors import Findings, InputError
 from ...core.streams import Array
 from ...ilc.passband import Passband
-from ...io.bandpasses import read_bandpass
-from ...io.beam_tables import read_beam
-from ...io.columns import AbsentStokesError
-from ...io.curves import Curve
 from ...io.file_names import HFI_TOP_HATS
-from ...io.maps import Location, MapOpener, Stated, StoredMap
+from ...io.maps.columns import AbsentStokesError
+from ...io.maps.opening import Location, MapOpener, Stated, StoredMap
+from ...io.tables.bandpasses import read_bandpass
+from ...io.tables.beams import read_beam
+from ...io.tables.curves import Curve
 from ...io.units import Unit
 from ...sphere.beams import log_gaussian_beam
 from ...sphere.pixelization import Pixelization

@@ -10,7 +10,7 @@ import numpy as np
 from ...core.errors import Findings, InputError, suggestion
 from ...core.limits import MAX_LMAX
 from ...io.files import check_folder, check_output, same_file
-from ...io.maps import MapOpener
+from ...io.maps.opening import MapOpener
 from ..settings.description import Run, Target
 from .input_filters import FilterDesigner
 from .job import FieldJob, Job

@@ -7,9 +7,9 @@ from typing import Any
 
 from ...core.streams import Array
 from ...ilc.methods import Method
-from ...io.catalogues import Catalogue
-from ...io.maps import StoredMap
+from ...io.maps.opening import StoredMap
 from ...io.results import ResultFile
+from ...io.tables.catalogues import Catalogue
 from ...sphere.alm import AlmLayout
 from ...sphere.frames import frames_differ
 from ...sphere.grids import RingGrid

@@ -16,7 +16,7 @@ from ...core.streams import Array
 from ...domains.needlet import masked_usable_share
 from ...ilc.methods import METHODS, Method
 from ...io.files import check_folder, check_output, same_file
-from ...io.maps import MapOpener
+from ...io.maps.opening import MapOpener
 from ...io.results import check_no_study
 from ...sphere.frames import FRAME_NAMES
 from ...sphere.pixelization import Car

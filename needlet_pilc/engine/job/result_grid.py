@@ -7,7 +7,7 @@ from math import ceil, floor
 import numpy as np
 
 from ...core.errors import InputError
-from ...io.maps import MapOpener
+from ...io.maps.opening import MapOpener
 from ...sphere.frames import FRAME_NAMES, frames_differ
 from ...sphere.grids import WHOLE_SKY, Extent
 from ...sphere.pixelization import Car, Healpix

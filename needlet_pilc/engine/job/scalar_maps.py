@@ -9,9 +9,9 @@ import numpy as np
 from ...core.errors import InputError
 from ...core.limits import MAX_REGIONS
 from ...core.streams import Array, Source
-from ...io.catalogues import Catalogue, read_catalogue
 from ...io.files import file_format
-from ...io.maps import MapOpener, Stated, StoredMap
+from ...io.maps.opening import MapOpener, Stated, StoredMap
+from ...io.tables.catalogues import Catalogue, read_catalogue
 from ..settings.description import Fill, ScalarMap
 
 

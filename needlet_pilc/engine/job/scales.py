@@ -14,7 +14,7 @@ from ...domains.harmonic import default_edges
 from ...domains.needlet import Band, band_modes, sigma_for_bias
 from ...ilc.methods import Method
 from ...ilc.solver import Estimator, noise_exposure
-from ...io.curves import read_windows
+from ...io.tables.curves import read_windows
 from ...sphere import windows as shapes
 from ..settings.description import Needlet, Run
 from .channels import OpenChannel, channel_names

@@ -19,7 +19,7 @@ from pydantic import (
 from ...core.limits import MAX_BANDS, MAX_CHANNELS, MAX_LMAX, MAX_NSIDE
 from ...ilc.components import COMPONENTS, SpectralModel
 from ...ilc.methods import METHODS
-from ...io.bandpasses import BRIGHTNESS_TEMPERATURE, SURFACE_BRIGHTNESS
+from ...io.tables.bandpasses import BRIGHTNESS_TEMPERATURE, SURFACE_BRIGHTNESS
 from . import values
 from .values import (
     Convention,

@@ -11,7 +11,7 @@ from pydantic import BaseModel, ValidationError
 
 from ...core.errors import InputError, suggestion
 from ...io.files import file_format, user_path
-from ...io.text import read_text
+from ...io.tables.text import read_text
 from .description import Run
 
 Model = TypeVar("Model", bound=BaseModel)

@@ -23,8 +23,8 @@ from pydantic import (
 from ...core.errors import suggestion
 from ...core.streams import Array
 from ...io.files import user_path
-from ...io.labels import canonical
-from ...io.maps import Location
+from ...io.maps.labels import canonical
+from ...io.maps.opening import Location
 from ...io.units import EXAMPLES, parse_unit
 
 #: How a stored run starts the text that stands for an array.

@@ -15,11 +15,11 @@ from ...core.streams import Array, Combination, Computed, Product, Source, Span,
 from ...core.workspace import Workspace
 from ...domains.pixel import region_moments
 from ...ilc.methods import gram_matrix
-from ...io.map_writers import UNSEEN, MarkingUnseen
+from ...io.maps.writers import UNSEEN, MarkingUnseen
 from ...sphere.dipole import WithDipole, directions
 from ...sphere.grids import RingGrid
-from .cleaning import Cleaning
 from .costs import BYTE_SECONDS, CostModel, StageCost
+from .prepare.cleaning import Cleaning
 
 _WHOLE = 0.999
 _CLEAR_DIPOLE = 20  # times the variance that is left beside it

@@ -8,9 +8,9 @@ from ....ilc.subspace import chance_ratios
 from ...job.channels import MapSet
 from ...job.foreground_job import rings
 from ...job.job import FieldJob, Job
-from ..cautions import fit_warnings
-from ..cleaning import Cleaning
-from ..levels import sample
+from ..clean.cautions import fit_warnings
+from ..prepare.cleaning import Cleaning
+from ..prepare.levels import sample
 from .common import Separation
 
 _WHOLE = 0.99  # the share of a multipole's amplitude that counts as all of it

@@ -12,9 +12,9 @@ from ....sphere.transforms import synthesize
 from ...job.channels import MapSet
 from ...job.depths import stated_levels, unit_variances
 from ...job.job import FieldJob, Job
-from ..cleaning import Cleaning
 from ..costs import CostModel, StageCost
-from ..whitening import first_pass
+from ..prepare.cleaning import Cleaning
+from ..prepare.whitening import first_pass
 
 _MODES_NSIDE = 64  # its pixels are smaller than the cells of all but the finest bands
 # The complex matrices that are alive at once for each cell, as its modes are found.

@@ -19,9 +19,9 @@ from ...job.channels import MapSet
 from ...job.scales import Scales
 from ...runtime.scratch import Checkpoint, fingerprint
 from ...runtime.session import Step, Work
-from ..cleaning import Cleaning
+from ..clean.fitting import fit_shapes, for_fitting, load_fit, store_fit
 from ..costs import CostModel, FieldCost
-from ..fitting import fit_shapes, for_fitting, load_fit, store_fit
+from ..prepare.cleaning import Cleaning
 from .common import (
     Separation,
     channels_cost,

@@ -21,10 +21,10 @@ from ....sphere.windows import synthesis_windows
 from ...job.channels import MapSet
 from ...runtime.scratch import Checkpoint, fingerprint
 from ...runtime.session import Work
-from ..bands import add_cells, run_bands
-from ..cleaning import Cleaning
+from ..clean.bands import add_cells, run_bands
+from ..clean.fitting import fit_shapes, for_fitting, load_fit, store_fit
 from ..costs import CostModel, FieldCost, StageCost
-from ..fitting import fit_shapes, for_fitting, load_fit, store_fit
+from ..prepare.cleaning import Cleaning
 from .common import (
     MATRICES_PER_CELL,
     Separation,

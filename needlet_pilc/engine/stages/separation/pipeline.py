@@ -11,10 +11,10 @@ from ....domains.sums import Fit
 from ....ilc.methods import moments_of_some
 from ...job.channels import MapSet
 from ...job.foreground_job import ForegroundJob
-from ..cleaning import Cleaning
+from ..clean.pipeline import Workload
 from ..costs import CostModel, FieldCost
-from ..dipoles import restore_dipoles
-from ..pipeline import Workload
+from ..prepare.cleaning import Cleaning
+from ..prepare.dipoles import restore_dipoles
 from .cautions import check_noise_maps, missing_scales, separation_warnings
 from .common import Separation, modes_grid
 from .harmonic import harmonic_separation_costs, separate_bins

@@ -11,9 +11,9 @@ from ....ilc.subspace import foreground_weights, least_ratio, white_moments
 from ....sphere.windows import effective_modes
 from ...job.channels import MapSet
 from ...job.depths import stated_levels
-from ..cleaning import Cleaning
+from ..clean.pixel import PixelRun, pixel_costs
 from ..costs import CostModel, FieldCost
-from ..pixel import PixelRun, pixel_costs
+from ..prepare.cleaning import Cleaning
 from .common import MATRICES_PER_CELL, Separation, white_variances
 
 

@@ -1,0 +1,1 @@
+"""From the a_lm of the inputs to weights and a cleaned map, with a module for each domain."""

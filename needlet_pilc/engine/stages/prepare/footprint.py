@@ -1,0 +1,151 @@
+"""The sky that all channels cover, as transforms need it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ....core.errors import InputError
+from ....core.streams import Array, Bits, Combination, Computed, Source, Span, Store
+from ....core.workspace import Workspace
+from ....io.hdf5 import Shape
+from ....sphere.holes import Completed
+from ....sphere.resample import SkyMap
+from ....sphere.taper import Taper, find_taper
+from ...job.channels import Grid
+from ...job.job import Job
+from ...runtime.scratch import Checkpoint
+from ...runtime.session import Session
+from .unpacking import NativeMap
+
+# In degrees. A layer gives way to the next over as much again, so its taper is narrower.
+_TAPER, _LAYER_TAPER = 5.0, 3.0
+_FEW_MODES = 16  # on a small patch, about this many lie below the knee of `fit_filter`
+
+
+def grid_name(grid: Grid) -> str:
+    return f"{grid[0].name}{grid[1] or ''}"
+
+
+@dataclass
+class Footprint:
+    """Empty for a complete sky. Flags are packed bits in RING order, by grid."""
+
+    flags: dict[Grid, Source] = field(default_factory=dict)
+    tapers: dict[Grid, Source] = field(default_factory=dict)
+    taper: Source | None = None  # on the result's grid, as is `hidden`
+    hidden: Source | None = None
+    sky_fraction: float = 1.0
+    edge: Taper | None = None  # from which the tapers were made
+    #: For each channel, the share of its own sky that others lack.
+    dropped: Sequence[float] = ()
+    key: str = ""  # the fingerprint of what it was made from
+
+    def completed(self, sky: Source, grid: Grid) -> Source:
+        if grid not in self.flags and not self.tapers:
+            return sky
+        missing = Bits(self.flags[grid], sky.length) if grid in self.flags else None
+        return Completed(sky, grid[0], missing, self.tapers.get(grid))
+
+    def present(self, grid: Grid) -> Source | None:
+        """1 on the pixels that all maps of this grid have, or None if that is all of them."""
+        return _zeros_of(Bits(self.flags[grid], grid[0].size)) if grid in self.flags else None
+
+    def fit_filter(self, whitening: Array | None, window: Array) -> Array | None:
+        """What the a_lm are multiplied by when the weights for `window` are fitted.
+
+        A patch holds few modes of its largest scales, where both the signal and the foregrounds
+        are strongest. Weights fitted to those would cancel the signal by chance, so they fade out.
+        """
+        knee = np.sqrt(_FEW_MODES * (1 / self.sky_fraction - 1))
+        if not window[: int(np.ceil(knee))].any():
+            return whitening
+        fade = np.minimum(np.arange(window.size) / knee, 1) ** 5
+        return np.asarray(fade if whitening is None else whitening * fade)
+
+
+def flag_missing(
+    maps: Sequence[NativeMap], grid: Grid, flags: Store, workspace: Workspace
+) -> tuple[bool, list[float]]:
+    """Flag the pixels that any of the maps lacks.
+
+    Returns whether there is any, and the share of the sky that each map has.
+    """
+    sources = [member.values for member in maps if not member.nested]
+    nested, lacking = [member.values for member in maps if member.nested], list[float]()
+    if nested:
+        found, lacking = _flag(nested, grid, flags, workspace)
+        if found:
+            marks = marks_of(flags, grid, nested=True)
+            sources.append(marks.in_ring_order("missing", workspace.storage, workspace).values)
+    found, of_rings = _flag(sources, grid, flags, workspace)
+    areas = {True: iter(lacking), False: iter(of_rings)}
+    return found, [grid[0].sky_fraction - next(areas[m.nested]) / (4 * np.pi) for m in maps]
+
+
+def _flag(
+    sources: Sequence[Source], grid: Grid, flags: Store, workspace: Workspace
+) -> tuple[bool, list[float]]:
+    def of_span(span: Span) -> Array:
+        missing, areas = np.zeros(span[1] - span[0], bool), np.zeros(len(sources) + 1)
+        for k, source in enumerate(sources):
+            values = source.read(*span)
+            if np.isnan(values.max()):
+                missing |= (own := np.isnan(values).any(axis=0))
+                areas[k], areas[-1] = grid[0].rings().areas(*span) @ own, 1
+        flags.write(span[0] // 8, np.packbits(missing)[None])
+        return areas
+
+    *areas, found = np.sum([*workspace.map(of_span, workspace.spans(grid[0].size, 64))], axis=0)
+    return bool(found), [float(area) for area in areas]
+
+
+def flag_shape(grid: Grid) -> Shape:
+    return 1, (grid[0].size + 7) // 8, np.uint8
+
+
+def missing_sky(packed: Source, grid: Grid) -> SkyMap:
+    return SkyMap(Bits(packed, grid[0].size), grid[1], grid[0], outside=1)
+
+
+def marks_of(packed: Source, grid: Grid, *, nested: bool = False) -> NativeMap:
+    """Flags as a map that lacks those pixels."""
+    flags = Bits(packed, grid[0].size)
+    marks = Computed(1, flags.length, lambda *span: np.where(flags.read(*span), np.nan, 0))
+    return NativeMap(marks, grid[0], nested, grid[1])
+
+
+def _zeros_of(values: Source) -> Source:
+    return Computed(1, values.length, lambda *span: values.read(*span) == 0)
+
+
+def make_footprint(
+    name: str, scanned: Checkpoint, grids: Sequence[Grid], job: Job, session: Session
+) -> Footprint:
+    flags: dict[Grid, Source] = {
+        g: scanned[grid_name(g)] for g in grids if scanned.notes[grid_name(g)]
+    }
+    partial = [grid for grid in grids if grid in flags or grid[0].sky_fraction < 1]
+    if not partial:
+        return Footprint()
+    missing, result = [missing_sky(scanned[grid_name(g)], g) for g in partial], job.geometry.grid
+    hidden = [m.on(*result, average=False) for m in missing]
+    widest = _LAYER_TAPER if job.layered else _TAPER
+    footprint, taper = Footprint(flags), find_taper(missing, result[1], job.run.taper, widest)
+    if taper is not None:
+        footprint.sky_fraction = float(np.mean(taper.depth > taper.width / 2))
+        if not footprint.sky_fraction:
+            raise InputError(
+                "the channels have no sky in common that is wider than the taper"
+                if (taper.depth > 0).any()
+                else "the channels have no sky in common: every pixel is missing in one or another"
+                + '. With `footprints = "each"` they need none' * (job.run.footprints != "each")
+            )
+        for grid in dict.fromkeys([*grids, result]):
+            footprint.tapers[grid] = session.keep(f"{name}-{grid_name(grid)}", taper.on(*grid))
+        footprint.taper, footprint.edge = footprint.tapers[result], taper
+        hidden.append(_zeros_of(footprint.taper))
+        shared = float(np.mean(taper.depth > taper.depth.min()))
+        footprint.dropped = [1 - shared / max(own, shared) for own in scanned.notes["shares"]]
+    footprint.hidden = Combination([(1, source) for source in hidden])
+    return footprint

@@ -1,0 +1,110 @@
+"""The first look at a field's maps: whether their values are plausible, and what they lack."""
+
+import numpy as np
+
+from ....core.errors import Findings
+from ....core.streams import Combination, InMemory
+from ....core.workspace import Workspace
+from ....sphere.pixelization import Healpix
+from ....sphere.taper import COARSE_NSIDE, coarse_nside
+from ...job.channels import Grid, MapSet
+from ...runtime.scratch import Checkpoint, fingerprint
+from ...runtime.session import Step, Work
+from ..costs import BYTE_SECONDS, CostModel, StageCost
+from .channel_maps import ChannelMaps
+from .footprint import Footprint, flag_missing, flag_shape, grid_name, make_footprint, marks_of
+from .levels import check_levels, sample
+from .unpacking import NativeMap
+
+_SAMPLES = 100
+
+
+def survey(maps: ChannelMaps) -> Footprint:
+    """Check the values, and find the footprint if there will be transforms."""
+    job, field, session = maps.job, maps.field, maps.session
+    if not job.transforms(field):
+        session.warn(*level_warnings(maps))
+        return Footprint(dropped=_sampled_drops(maps))
+    grids, saved = list(dict.fromkeys(maps.grids)), job.saved and job.saved.attributes("/")["id"]
+    shapes = {grid_name(grid): flag_shape(grid) for grid in grids}
+    key = fingerprint(maps.identities, grids, saved)
+    step = Step(f"survey-{field.stokes}", "missing pixels", key, shapes)
+    (checkpoint,) = session.run_steps(
+        job.title("Checking maps", field), [step], lambda: [_scan(maps)], here=True
+    )
+    session.warn(*checkpoint.notes["warnings"])
+    footprint = make_footprint(f"taper-{field.stokes}", checkpoint, grids, job, session)
+    if footprint.hidden:
+        footprint.key = fingerprint(key, job.run.taper, job.layered, job.geometry)
+    return footprint
+
+
+def _sampled_drops(maps: ChannelMaps) -> list[float]:
+    """Without a transform no pass finds the footprint, so a sample of the pixels stands for it."""
+    natives = [maps.natives[maps.terms(MapSet.DATA, k)[0][1]] for k in range(len(maps.grids))]
+    # Steps of the golden ratio fall evenly along the rings and across them.
+    nested = (np.arange(1, _SAMPLES + 1) * 0.6180339887 % 1 * natives[0].values.length).astype(int)
+    ring = nested
+    if any(native.nested for native in natives):
+        ring = Healpix(natives[0].pixelization.nside).ring_of_nested(nested)
+    seen = ~np.isnan(
+        [
+            [n.values.read(p, p + 1)[0, 0] for p in (nested if n.nested else ring).tolist()]
+            for n in natives
+        ]
+    )
+    return [1 - seen.all(axis=0).sum() / max(own.sum(), 1) for own in seen]
+
+
+def _scan(maps: ChannelMaps) -> Work:
+    warnings, saved = level_warnings(maps), maps.job.saved
+    members: dict[Grid, list[NativeMap]] = {grid: [] for grid in maps.grids}
+    owners: dict[Grid, list[int]] = {grid: [] for grid in maps.grids}
+    for key, native in maps.scanned.items():
+        members[maps.grids[key.channel]].append(native)
+        owners[maps.grids[key.channel]].append(key.channel)
+    for grid, natives in members.items():
+        if saved and (flags := f"recipe/{maps.field.stokes}/missing/{grid_name(grid)}") in saved:
+            packed = maps.session.keep(f"saved-{grid_name(grid)}", InMemory(saved.array(flags)))
+            natives.append(marks_of(packed, grid))
+
+    def scan(checkpoint: Checkpoint, workspace: Workspace) -> None:
+        shares = [1.0] * len(maps.grids)
+        for grid, natives in members.items():
+            name = grid_name(grid)
+            checkpoint.notes[name], seen = flag_missing(natives, grid, checkpoint[name], workspace)
+            for k, share in zip(owners[grid], seen, strict=False):
+                shares[k] = min(shares[k], share)
+        checkpoint.notes |= {"warnings": warnings, "shares": shares}
+
+    return scan
+
+
+def level_warnings(maps: ChannelMaps) -> list[str]:
+    findings, field = Findings(), maps.field
+    if maps.job.saved is None:
+        keys = [maps.terms(field.fitted_on, k)[0][1] for k in range(len(field.channels))]
+        values = [maps.natives[key].values for key in keys]
+        check_levels(field.channels, field.stokes, values, findings)
+        for k, channel in enumerate(field.channels):
+            null = [(f, maps.natives[key].values) for f, key in maps.terms(MapSet.NOISE, k)]
+            if channel.spec.splits and not sample(Combination(null)).any():
+                findings.warn(
+                    f"channel '{channel.name}': its `splits` are the same map, so the noise map "
+                    "lacks its noise"
+                )
+    findings.raise_problems()
+    return findings.warnings
+
+
+def survey_cost(model: CostModel) -> StageCost:
+    """Whether the sky is complete is not known yet, so there is room for a taper."""
+    finest = max(m.length for m in model.stored)
+    stage = StageCost(
+        "Checking maps",
+        model.block,
+        12e6 + 130e6 * (coarse_nside([m.pixelization for m in model.stored]) > COARSE_NSIDE),
+        scratch=model.unpacked + 4 * finest,
+    )
+    stage.seconds = sum(4 * m.components * m.length for m in model.stored) * BYTE_SECONDS / 2
+    return stage

@@ -1,0 +1,1 @@
+"""HEALPix and CAR maps, in FITS, HDF5 and arrays."""

@@ -1,0 +1,1 @@
+"""The MASTER estimator: weights on the sky, couplings between multipoles, and pure B."""

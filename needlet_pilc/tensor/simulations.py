@@ -1,0 +1,153 @@
+"""Skies like the observed one, on each of which the weights are fitted again.
+
+Each has a new CMB, the foregrounds that were seen in the data, and noise with the covariance of the
+halves' difference. Masking a map costs four transforms, so the noise of all channels is mixed from
+one stock of masked maps, of which each sky draws its own choice.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.streams import Array, InMemory, Product, Source, spans
+from ..core.workspace import Workspace
+from ..engine.runtime.scratch import Checkpoint
+from ..engine.runtime.session import Session, Step
+from ..ilc.quadratic import power_of
+from ..sky.randomness import Purpose, RandomStreams, WhiteAlm, stokes_rows
+from ..sphere.alm import AlmLayout, FilteredAlm
+from .estimator import BandpowerEstimator, Windows
+from .modes import MaskedModes, map_of
+
+BATCH = 16  # maps or skies in one step
+
+
+def stock_size(channels: int) -> int:
+    return BATCH * -(-max(3 * channels, 48) // BATCH)
+
+
+class Simulated(NamedTuple):
+    """Bandpowers, each as (simulations, bins)."""
+
+    plain: Array  # of the cleaned halves
+    cautious: Array  # the same, less the measured and the modelled residual
+    plain_chance: Array  # what is neither the sky's own CMB nor its foregrounds
+    cautious_chance: Array
+
+
+@dataclass(frozen=True)
+class Simulator:
+    """All that a worker needs."""
+
+    modes: MaskedModes
+    estimator: BandpowerEstimator
+    data: Array  # the channels' B, as (channels, modes)
+    foregrounds: Array  # the matrices that take those to the foregrounds
+    noise_root: Array  # the matrices that take white noise to the channels'
+    noise_level: Array  # a map of its rms, up to a factor
+    cmb: Array  # the C_l of E and B
+    errors: Array  # (2, channels): the rms of the gains, and of twice the angles in radians
+    seed: int
+
+    def run(self, count: int, name: str, key: str, session: Session) -> Simulated:
+        """On the session's executor, in steps that an interrupted command finds again."""
+
+        def made(
+            kind: str, total: int, size: int, works: Callable[[], Callable[..., Array]]
+        ) -> list[Source]:
+            batches = spans(total, BATCH)
+            steps = [
+                Step(f"{kind}-{name}-{a}-{b}", f"{a} to {b - 1}", key, {kind: (b - a, size, "f4")})
+                for a, b in batches
+            ]
+            title = f"Simulating {kind} ({name})"
+            done = session.run_steps(
+                title, steps, lambda: [partial(_batch, works(), kind, span) for span in batches]
+            )
+            return [checkpoint[kind] for checkpoint in done]
+
+        stock = made("noise", stock_size(len(self.data)), self.modes.size, lambda: self._noise)
+        skies = made("skies", count, 4 * self.modes.ell.size, lambda: _Skies(self, stock))
+        values = np.concatenate([batch.read() for batch in skies], dtype=float)
+        return Simulated(*values.reshape(count, 4, -1).swapaxes(0, 1))
+
+    def gaussian_map(
+        self, purpose: Purpose, index: int, factor: Array, workspace: Workspace
+    ) -> Source:
+        layout = AlmLayout(factor.shape[1] - 1)
+        white = WhiteAlm(RandomStreams(self.seed, purpose, index), stokes_rows("QU"), layout)
+        alm = FilteredAlm(layout, [(white, factor * (np.arange(layout.lmax + 1) >= 2))])
+        return map_of(alm, layout.lmax, self.modes.nside, workspace)
+
+    def _noise(self, index: int, workspace: Workspace) -> Array:
+        sky = self.gaussian_map(Purpose.FIT_NOISE, index, self.modes.transfer, workspace)
+        return np.asarray(self.modes.of_map(Product(sky, InMemory(self.noise_level)), workspace)[1])
+
+
+class _Skies:
+    """Simulates the sky of an index. The stock is read when the first is asked for."""
+
+    def __init__(self, simulator: Simulator, batches: Sequence[Source]) -> None:
+        self.simulator, self.batches, self._stock = simulator, batches, np.empty(0)
+
+    def __call__(self, index: int, workspace: Workspace) -> Array:
+        own, count = self.simulator, len(self.simulator.data)
+        random = RandomStreams(own.seed, Purpose.FIT_CHOICE, index).generator(0, 0)
+        factor = np.sqrt(own.cmb) * own.modes.transfer
+        cmb = own.modes.of_map(
+            own.gaussian_map(Purpose.FIT_CMB, index, factor, workspace), workspace
+        )
+        chosen = self.stock()[random.permutation(stock_size(count))[: 2 * count]]
+        chosen *= random.choice(np.array([-1, 1], np.float32), (2 * count, 1))
+        products = own.modes.products(np.vstack([own.data, chosen[:count], cmb]))
+        # A wrong gain scales the CMB's B, and a wrong angle turns some of its E into B.
+        gains, turns = own.errors * random.standard_normal(own.errors.shape)
+        response = np.broadcast_to(np.c_[turns, 1 + gains], (len(products), count, 2))
+        mixing = np.concatenate([own.foregrounds, own.noise_root, response], axis=2)
+        total = mixing @ products @ mixing.mT
+        noise = own.noise_root @ own.modes.products(chosen[count:]) @ own.noise_root.mT
+        forms = own.estimator.forms(total, noise)
+        foregrounds = own.foregrounds @ products[:, :count, :count] @ own.foregrounds.mT
+        both = np.array([forms.plain, forms.cautious])
+        found = power_of(both, total - noise)
+        chance = found - power_of(both, foregrounds) - products[:, -1, -1]
+        found[1] -= power_of(forms.cautious, own.estimator.likely)
+        return np.concatenate([found, chance]).ravel()
+
+    def stock(self) -> Array:
+        """Its mean power is one in every bin."""
+        if not self._stock.size:
+            rows = np.concatenate([batch.read() for batch in self.batches])
+            modes = self.simulator.modes
+            power = np.einsum("bkk->b", modes.products(rows)) / len(rows)
+            self._stock = rows * modes.by_bin(power**-0.5).astype(np.float32)
+        return self._stock
+
+
+def _batch(
+    work: Callable[[int, Workspace], Array],
+    kind: str,
+    span: tuple[int, int],
+    checkpoint: Checkpoint,
+    workspace: Workspace,
+) -> None:
+    def one(index: int) -> Array:
+        with Workspace() as own:  # the maps are small, so each thread takes a whole one
+            return work(index, own)
+
+    checkpoint[kind].write(0, np.array([*workspace.map(one, range(*span))]))
+
+
+def noise_root(noise: Array, windows: Windows) -> Array:
+    """A root of each bin's noise covariance. Correlations between channels rest on nearby bins."""
+    rms = np.sqrt(np.einsum("bkk->bk", noise)) * windows.active
+    inverse = np.divide(1, rms, out=np.zeros_like(rms), where=rms > 0)
+    values, vectors = np.linalg.eigh(
+        windows.smoothed(noise * inverse[:, None] * inverse[..., None])
+    )
+    return np.asarray(
+        rms[..., None] * vectors * np.sqrt(np.maximum(values, 0))[:, None] @ vectors.mT
+    )

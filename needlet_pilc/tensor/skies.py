@@ -1,0 +1,87 @@
+"""The channels as small maps at one beam, and the sky on which r is fitted."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..core.errors import Findings
+from ..core.streams import Array, InMemory
+from ..core.workspace import Workspace
+from ..engine.job.channels import MapSet
+from ..engine.stages.prepare.cleaning import Cleaning
+from ..power.coverage import mask_on_grid, mask_on_sky
+from ..sphere.alm import AlmLayout, FilteredAlm
+from ..sphere.beams import log_gaussian_beam
+from ..sphere.grids import healpix_grid
+from ..sphere.pixelization import Healpix
+from ..sphere.transforms import analyse
+from .modes import MaskedModes, map_of
+from .settings import TensorJob
+
+# Under a taper the channels' beams differ, and some of the CMB's E passes for B.
+_LEAST_TAPER = 0.99
+_SMOOTHING_LMAX, _SMOOTHING_FWHM = 64, 8 * 60.0
+_SMALLER_SHARE = 2 / 3
+
+
+class ChannelSkies:
+    """The mean of each channel's halves, and half their difference."""
+
+    def __init__(self, request: TensorJob, cleaning: Cleaning) -> None:
+        self.request, self.cleaning, self.session = request, cleaning, cleaning.session
+        self.nside, self.lmax = request.job.geometry.nside, request.job.geometry.lmax
+        self.means, self.differences = (
+            [alm.times(request.fade) for alm in cleaning.inputs(name)]
+            for name in (cleaning.field.fitted_on, MapSet.NOISE)
+        )
+
+    @cached_property
+    def mask(self) -> Array:
+        """The user's, less what the taper of a partial sky has touched."""
+        request, frame, findings = self.request, self.request.job.geometry.frame, Findings()
+        mask, workspace = np.ones(12 * self.nside**2, np.float32), self.session.workspace
+        if request.mask:
+            frames = [own for _, own in self.cleaning.maps.grids]
+            given = mask_on_sky(request.mask, frames, frame, findings, workspace)
+            workspace.copy(mask_on_grid(given, Healpix(self.nside), frame), InMemory(mask))
+        if (taper := self.cleaning.footprint.taper) is not None:
+            mask *= taper.read()[0] >= _LEAST_TAPER
+        self.session.warn(*findings.warnings)
+        return mask
+
+    def masked(self, modes: MaskedModes) -> Array:
+        """As (means and then differences, E and B, modes)."""
+
+        def one(alm: FilteredAlm) -> Array:
+            with Workspace() as own:
+                return modes.of_map(map_of(alm, self.lmax, self.nside, own), own)
+
+        return np.array([*self.session.workspace.map(one, [*self.means, *self.differences])])
+
+    def noise_level(self, weights: Array) -> Array:
+        """The rms of the cleaned noise from place to place, with a mean square of one."""
+        return np.sqrt(self._brightness(self.differences, weights)).astype(np.float32)
+
+    def smaller_mask(self, tracers: Array) -> Array:
+        """The part of the mask in which dust and synchrotron are faintest."""
+        level = sum(self._brightness(self.means, weights) for weights in tracers)
+        limit = np.quantile(np.asarray(level)[self.mask > 0], _SMALLER_SHARE)
+        return np.asarray(self.mask * (level <= limit))
+
+    def _brightness(self, alms: list[FilteredAlm], weights: Array) -> Array:
+        """|Q + iU|^2 of a weighted sum, smoothed within the mask, over its mean there."""
+        terms = [term for alm, w in zip(alms, weights, strict=True) for term in alm.times(w).terms]
+        with Workspace() as workspace:
+            sky = map_of(FilteredAlm(alms[0].layout, terms), self.lmax, self.nside, workspace)
+            power, kept = np.square(sky.array, dtype=float).sum(axis=0), self.mask > 0
+            power *= kept / power[kept].mean()
+            smooth, share = (self._smoothed(values, workspace) for values in (power, kept))
+        return np.asarray(np.maximum(smooth, 1e-4) / np.maximum(share, 1e-2))
+
+    def _smoothed(self, values: Array, workspace: Workspace) -> Array:
+        layout = AlmLayout(min(_SMOOTHING_LMAX, self.lmax))
+        alm, sky = InMemory(np.empty(layout.size(), np.complex64)), InMemory(values.astype("f4"))
+        analyse(sky, healpix_grid(self.nside), 0, layout.lmax, layout, alm, workspace)
+        fwhm = _SMOOTHING_FWHM * _SMOOTHING_LMAX / layout.lmax
+        smooth = FilteredAlm(layout, [(alm, np.exp(log_gaussian_beam(fwhm, layout.lmax, 0))[None])])
+        return np.asarray(map_of(smooth, layout.lmax, self.nside, workspace).array[0])

@@ -1,0 +1,245 @@
+"""From a run with splits to r, on skies that healpy makes."""
+
+import json
+from functools import cache
+
+import healpy as hp
+import numpy as np
+import pytest
+from car_skies import car_map, geometry
+from skies import (
+    dust_scaling,
+    random_alm,
+    synchrotron_scaling,
+    to_alm,
+    to_maps,
+    turned,
+    write_channels,
+    write_run,
+)
+
+import needlet_pilc
+from needlet_pilc.power.coverage import Coverage
+from needlet_pilc.sky.theory import cmb_spectra, tensor_spectra
+from needlet_pilc.tensor.modes import MaskedModes
+
+NSIDE, LMAX = 32, 64
+GHZ = np.array([30.0, 70, 100, 150, 220, 350])
+HEIGHT = hp.pix2vec(NSIDE, np.arange(12 * NSIDE**2))[2]
+MASK = 1.0 * (np.abs(HEIGHT) > 0.25)
+
+
+@cache
+def foregrounds():
+    rng, ell = np.random.default_rng(0), np.arange(LMAX + 1)
+    shape = (ell >= 2) * (np.maximum(ell, 2) / 80) ** -2.4
+    dust, synchrotron = (
+        to_maps(random_alm(rng, np.outer([0, a, a / 2], shape)), NSIDE)[1:] for a in (2e-3, 4e-3)
+    )
+    indices = hp.alm2map(random_alm(rng, [1.0 * (ell < 6)] * 2), NSIDE, pol=False)
+    beta, slope = indices / indices.std(axis=1, keepdims=True) * [[0.05], [0.1]]
+    ghz = GHZ[:, None, None]
+    return dust * dust_scaling(ghz, 1.54 + beta) + synchrotron * synchrotron_scaling(ghz, slope - 3)
+
+
+def halves(seed, r=0.0, bright=1.0, lmax=LMAX):
+    """As (channels, halves, Q and U, pixels), with a depth of 3 uK arcmin."""
+    rng, theory = np.random.default_rng([seed, 1]), cmb_spectra(lmax, r)
+    cmb = to_maps(random_alm(rng, np.array([0 * theory["EE"], theory["EE"], theory["BB"]])), NSIDE)
+    noise = rng.standard_normal((GHZ.size, 2, 2, HEIGHT.size)) * 2**0.5
+    return (cmb[1:] + bright * foregrounds())[:, None] + noise * 3 / hp.nside2resol(NSIDE, True)
+
+
+@pytest.fixture
+def fit():
+    def run(maps, keys=(), order=slice(None), **options):
+        channels = [
+            {
+                "splits": list(pair),
+                "frequency": ghz,
+                "unit": "uK_CMB",
+                "fwhm": 0,
+                "name": f"{ghz:g}",
+            }
+            for pair, ghz in zip(maps, GHZ, strict=True)
+        ]
+        run = {"pixel_window": False, "channel": channels[order]}
+        return needlet_pilc.fit_r(run | dict(keys), **{"mask": MASK, "sims": 32} | options)
+
+    return run
+
+
+def test_on_the_whole_sky_the_modes_give_healpys_bandpowers():
+    edges, alm = (
+        np.array([10, 20, 40]),
+        random_alm(np.random.default_rng(0), np.ones((3, LMAX + 1))),
+    )
+    modes = MaskedModes(NSIDE, edges, Coverage(1.0, None), np.ones((2, LMAX + 1)))
+    found = modes.products(modes.of_map(to_maps(alm, NSIDE)[1:], None))
+    spectra = hp.alm2cl(alm)[[1, 4, 4, 2]]
+    expected = [spectra[:, a:b].mean(axis=1) for a, b in ((10, 20), (20, 40))]
+    np.testing.assert_allclose(found.reshape(2, 4), expected, atol=1e-3)
+    tensor = tensor_spectra(LMAX)["BB"]
+    np.testing.assert_allclose(modes.tensor, [tensor[10:20].mean(), tensor[20:40].mean()])
+
+
+@pytest.mark.parametrize("r", [0.0, 0.05])
+def test_r_is_found_where_the_uncorrected_spectrum_is_far_off(fit, r):
+    fits = [fit(halves(seed, r), seed=seed) for seed in range(4)]
+    sigma = np.mean([found.sigma_r for found in fits])
+    assert abs(np.mean([found.r for found in fits]) - r) < 1.5 * sigma  # three errors of the mean
+    assert sigma < 0.005 + 0.15 * r
+    for found in fits:
+        assert found.upper_limit > r
+        assert found.r_uncorrected + sum(found.corrections.values()) == pytest.approx(found.r)
+        assert found.corrections["cancelled_power"] > 0 > found.corrections["measured_residual"]
+        assert all(check.passed for check in found.checks.values())
+    assert np.mean([found.r_uncorrected for found in fits]) - r > 0.004
+
+
+def test_order_threads_and_what_is_deep_under_the_mask_hardly_matter(fit):
+    maps = halves(0)
+    plain = fit(maps)
+    assert fit(maps[:, ::-1], {"threads": 1}).r == pytest.approx(plain.r, abs=1e-3 * plain.sigma_r)
+    maps[..., np.abs(HEIGHT) < 0.05] += 100 * foregrounds()[:, None][..., np.abs(HEIGHT) < 0.05]
+    assert fit(maps, order=slice(None, None, -1)).r == pytest.approx(
+        plain.r, abs=0.3 * plain.sigma_r
+    )
+
+
+def test_a_patch_keeps_the_cmbs_e_out_of_r(fit):
+    maps = halves(1, bright=0.3)
+    maps[..., HEIGHT < 0.3] = np.nan
+    found = fit(maps, mask=None)
+    assert abs(found.r) < 2.5 * found.sigma_r < 0.025
+    assert not any("whole sky" in message for message in found.warnings)
+
+
+def test_a_car_patch_gives_the_r_of_the_same_sky_in_healpix(fit):
+    maps, grid = halves(2, 0.05, bright=0.3), geometry((-90, 10), None, degrees=1.5)
+    alms = [[np.pad(to_alm(half), [(1, 0), (0, 0)]) for half in pair] for pair in maps]
+    mask = {"file": 1.0 * (HEIGHT < -0.1), "frame": "C"}
+    found = fit([[car_map(alm, *grid)[1:] for alm in pair] for pair in alms], mask=mask, lmax=42)
+    expected = fit(maps, mask=mask, lmax=42)
+    assert found.r == pytest.approx(expected.r, abs=0.5 * expected.sigma_r)
+
+
+@pytest.mark.parametrize("lmax", [LMAX, 3 * NSIDE - 1])
+def test_the_b_that_filled_holes_make_is_taken_out(fit, lmax):
+    maps, rng = halves(3, bright=0.1, lmax=lmax), np.random.default_rng(0)
+    whole = fit(maps)
+    holed = fit(maps, {"fill": 1.0 * (rng.random(HEIGHT.size) > 0.1)})
+    assert holed.corrections["filled_holes"] < -2 * holed.sigma_r
+    assert abs(holed.r - whole.r) < 0.4 * -holed.corrections["filled_holes"]
+
+
+def test_holes_that_the_mask_hides_need_no_correction(fit):
+    maps, fill = halves(3, bright=0.1), np.ones(HEIGHT.size)
+    longitude = hp.pix2ang(NSIDE, np.arange(HEIGHT.size))[1]
+    fill[(np.abs(longitude - 2) < 0.3) & (np.random.default_rng(0).random(HEIGHT.size) < 0.2)] = 0
+    fill[hp.ang2pix(NSIDE, 0.7, 5)] = 0
+    seen = fit(maps, {"fill": fill}).corrections["filled_holes"]
+    mask = MASK * (np.abs(longitude - 2) > 0.3)
+    assert abs(fit(maps, {"fill": fill}, mask=mask).corrections["filled_holes"]) < -0.1 * seen
+
+
+@pytest.mark.parametrize("ivar", [None, [1, 5, 1]])
+def test_halves_of_unequal_noise_and_weight_leave_no_noise_bias(ivar):
+    first, second = halves(4, bright=0.1).swapaxes(0, 1)
+    extra = np.random.default_rng(1).standard_normal(first.shape) * 0.1
+
+    def r_of(splits, ivar):
+        weights = ivar and [np.full(HEIGHT.size, float(value)) for value in ivar]
+        keys = {"unit": "uK_CMB", "fwhm": 0, "ivar": weights}
+        channels = [
+            keys | {"splits": own, "frequency": ghz} for *own, ghz in zip(*splits, GHZ, strict=True)
+        ]
+        return needlet_pilc.fit_r(
+            {"channel": channels, "pixel_window": False}, mask=MASK, sims=32
+        ).r
+
+    # The odd splits' mean is the first half, so the cross-spectrum is the same.
+    expected = r_of([first, second], None)
+    assert r_of([first + extra, second, first - extra], ivar) == pytest.approx(expected, abs=1e-5)
+
+
+def _one_half_drifts(maps):
+    ell = np.arange(LMAX + 1)
+    stripes = random_alm(np.random.default_rng(9), np.outer([0, 1, 1], 3e-5 * (ell < 20)))
+    maps[:, 0] += to_maps(stripes, NSIDE)[1:]
+    return maps
+
+
+@pytest.mark.parametrize(
+    ("name", "spoil"),
+    [
+        ("eb", lambda maps: turned(maps, 4)),
+        ("half_difference", _one_half_drifts),
+    ],
+)
+def test_each_check_catches_its_fault(fit, name, spoil):
+    found = fit(spoil(halves(0, bright=0.1)))
+    assert not found.checks[name].passed
+    assert any(f"'{found.checks[name].title}' fails" in message for message in found.warnings)
+
+
+def test_a_wrong_beam_shows_in_the_lensing_amplitude(tmp_path):
+    keys = {"instrument": "so_sat", "nside": 64, "temperature": False, "components": []}
+    run = needlet_pilc.simulate(output=tmp_path, splits=True, fwhm=91, noise=0.3, **keys)
+    run.write_text(run.read_text().replace("fwhm = 91", "fwhm = 150"))
+    assert not needlet_pilc.fit_r(run, sims=32).checks["lensing"].passed
+
+
+def test_a_bright_sky_is_said_to_limit_the_answer_and_a_faint_one_is_not(fit):
+    faint, bright = (fit(halves(0, bright=bright)) for bright in (0.03, 10))
+    assert (faint.foreground_limited, bright.foreground_limited) == (False, True)
+    assert any("foregrounds limit" in message for message in bright.warnings)
+
+
+def test_stated_gain_errors_widen_the_error(fit):
+    maps = halves(0, 0.05)
+    assert fit(maps, {"gain_error": 0.2}).sigma_r > 1.5 * fit(maps).sigma_r
+
+
+def test_bad_input_names_its_cause(fit, tmp_path):
+    maps = halves(0)
+    for options, words in [
+        ({"lmax": 100}, "allow at most 43"),
+        ({"lmin": 30}, "does not hold 3 bins"),
+        ({"sims": 3}, "sims"),
+        ({"output": tmp_path / "r.html"}, "the numbers are JSON"),
+        (
+            {"output": tmp_path / "o.h5", "keys": {"output": tmp_path / "o.h5"}},
+            "both an input and an output",
+        ),
+    ]:
+        with pytest.raises(needlet_pilc.InputError, match=words):
+            fit(maps, **options)
+    with pytest.raises(needlet_pilc.InputError, match="are the same map"):
+        fit(maps[:, [0, 0]])
+    whole = [{"file": pair[0], "unit": "uK_CMB"} for pair in maps]
+    with pytest.raises(needlet_pilc.InputError, match=r"(?s)`splits`.*`frequency`"):
+        needlet_pilc.fit_r({"output": tmp_path / "o.h5", "channel": whole})
+    assert all("scratch" in path.name for path in tmp_path.iterdir())
+
+
+def test_the_command_on_worker_processes_writes_the_same_numbers_and_a_page(fit, command, tmp_path):
+    maps, paths = halves(0).astype("f4"), []
+    for half in range(2):
+        (tmp_path / str(half)).mkdir()
+        written = write_channels(tmp_path / str(half), maps[:, half], column_units="uK_CMB")
+        paths.append([channel["file"] for channel in written])
+    channels = [
+        {"splits": pair, "frequency": ghz, "fwhm": 0}
+        for *pair, ghz in zip(*paths, GHZ, strict=True)
+    ]
+    hp.write_map(tmp_path / "mask.fits", MASK)
+    keys = {"output": "o.h5", "pixel_window": False, "workers": 2, "adaptive": True}
+    run = write_run(tmp_path / "run.toml", **keys, mask="mask.fits", channel=channels)
+    done = command("fit-r", run, "--sims", 32, "--output", tmp_path / "r.json")
+    assert done.returncode == 0, done.stderr
+    stored, expected = json.loads((tmp_path / "r.json").read_text()), fit(maps)
+    assert (stored["r"], stored["sigma_r"]) == pytest.approx((expected.r, expected.sigma_r), 1e-3)
+    assert f"r < {stored['upper_limit']:.5f} at 95 %" in done.stdout
+    assert stored["checks"]["smaller_mask"]["finding"] in (tmp_path / "r.html").read_text()
+    assert not list(tmp_path.glob("o.h5*")) + list(tmp_path.glob("*scratch*"))
