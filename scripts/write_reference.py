@@ -1,4 +1,4 @@
-"""Writes the run file's JSON schema and its page of the manual, from the run description."""
+"""Writes the JSON schema and the pages of the keys and of the warnings, from their tables."""
 
 import json
 import sys
@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from needlet_pilc import Run
+from needlet_pilc.core.cautions import warning_table
 
 ROOT = Path(__file__).parents[1]
 TABLES = {
@@ -49,6 +50,27 @@ cannot go unnoticed. The names of methods, domains and units may be in any lette
 dictionary with the same keys takes the place of the file. An editor can check a run file against
 [the schema](../io/run.schema.json).
 """
+WARNINGS = """\
+# Warnings
+
+<!-- Written by scripts/write_reference.py from needlet_pilc/core/warnings.toml. -->
+
+A warning means that the command went on, but that you should check something before you trust its
+numbers. Commands print their warnings even with `--quiet`, each with its code in brackets. A result
+also keeps those of its run, in `Result.warnings` and in its report. In Python they have the
+category `needlet_pilc.PilcWarning`. Both that and the strings in `Result.warnings` have the
+attribute `code`, which stays the same when a message is reworded.
+"""
+
+
+def warnings_page() -> str:
+    lines = [WARNINGS]
+    for heading, entries in warning_table().items():
+        lines += [f"## {heading}\n", "| code | cause, and what to do |", "|---|---|"]
+        for code, entry in entries.items():
+            lines.append(f"| `{code}` | {entry['cause']} {entry['remedy']} |")
+        lines.append("")
+    return "\n".join(lines)
 
 
 def schema() -> dict[str, Any]:
@@ -83,6 +105,7 @@ def contents() -> dict[Path, str]:
     whole = schema()
     sections = [section(title, whole["$defs"][name]) for name, title in TABLES.items()]
     return {
+        ROOT / "docs/warnings.md": warnings_page(),
         ROOT / "io/run.schema.json": json.dumps(whole, indent=1) + "\n",
         ROOT / "docs/run-file.md": INTRODUCTION + section("Top level", whole) + "".join(sections),
     }

@@ -4,6 +4,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
 
+from .cautions import Caution
+
 
 class PilcError(Exception):
     """A failure whose message says all that the user needs."""
@@ -25,21 +27,28 @@ class InputError(PilcError, ValueError):
 class PilcWarning(UserWarning):
     """Something that did not stop a run and deserves a look."""
 
+    @property
+    def code(self) -> str:
+        """The short word under which the manual lists this warning."""
+        return str(getattr(self.args[0], "code", "")) if self.args else ""
+
 
 class Findings:
     """Gathers problems and warnings, so that one attempt reports them all."""
 
     def __init__(self) -> None:
         self.problems: list[str] = []
-        self.warnings: list[str] = []
+        self.warnings: list[Caution] = []
 
     def problem(self, message: str) -> None:
         if message not in self.problems:
             self.problems.append(message)
 
-    def warn(self, message: str) -> None:
-        if message not in self.warnings:
-            self.warnings.append(message)
+    def warn(self, code: str, message: str) -> None:
+        self.add(Caution(code, message))
+
+    def add(self, *cautions: Caution) -> None:
+        self.warnings += [new for new in dict.fromkeys(cautions) if new not in self.warnings]
 
     @contextmanager
     def checking(self, prefix: str = "") -> Iterator[None]:

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from .cautions import Caution
 from .errors import PilcWarning
 
 Advance = Callable[[str], None]
@@ -20,15 +21,15 @@ class Progress:
         del name, steps
         yield lambda _: None
 
-    def warn(self, message: str) -> None:
+    def warn(self, message: Caution) -> None:
         warnings.warn(message, PilcWarning, stacklevel=2)
 
 
 class WarningsOnly(Progress):
     """Prints warnings and nothing else."""
 
-    def warn(self, message: str) -> None:
-        _say(f"warning: {message}")
+    def warn(self, message: Caution) -> None:
+        _say(f"warning: {message} [{message.code}]")
 
 
 class Lines(WarningsOnly):

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..core.cautions import Caution
 from ..core.streams import Array, Records, Source, Span, Store
 from ..core.workspace import Workspace
 from ..ilc.solver import Estimator
@@ -53,8 +54,11 @@ def fit_regions(
         if starved[:-1].any():
             labels = ", ".join(f"{label:.0f}" for label in regions.labels[starved[:-1]][:8])
             warnings.append(
-                f"{starved.sum() - 1} of the regions ({labels}) have too few usable pixels, "
-                "and take the weights of the whole sky"
+                Caution(
+                    "starved_regions",
+                    f"{starved.sum() - 1} of the regions ({labels}) have too few usable pixels, "
+                    "and take the weights of the whole sky",
+                )
             )
         for sums in (moments, noise_moments):
             if sums is not None:

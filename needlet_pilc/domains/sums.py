@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..core.cautions import Caution
 from ..core.streams import Array, Source, Span, Stacked
 from ..core.workspace import Workspace
 from ..ilc.methods import moment_count
@@ -23,7 +24,7 @@ class Fit:
     loss: Array  # the share of the signal's amplitude that chance correlations take
     directions: Array | None = None  # along which adaptive weights vary over the sky
     sigma: Array | None = None  # in radians, of the smallest window that they made use of
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Caution] = field(default_factory=list)
 
 
 def sample_bytes(maps: int, components: int) -> int:

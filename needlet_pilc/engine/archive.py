@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..core.cautions import codes_of
 from ..core.streams import Array
 from ..core.version import __version__
 from ..domains.needlet import Band
@@ -121,6 +122,7 @@ def job_entries(job: Job, session: Session) -> dict[str, Entry]:
         "run": as_json(run),
         "versions": as_json({"needlet-pilc": __version__} | {n: version(n) for n in _LIBRARIES}),
         "warnings": as_json(session.warnings),
+        "warning_codes": as_json(codes_of(session.warnings)),
         "stages": as_json(session.stages),
     }
 

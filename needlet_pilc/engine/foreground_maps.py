@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..core.cautions import Caution
 from ..core.errors import Findings, InputError
 from ..core.progress import Progress, choose_progress
 from ..core.streams import Array, Computed, Source, Stacked
@@ -42,7 +43,7 @@ class ForegroundFiles:
 
     files: dict[str, Path]
     modes: Path
-    warnings: list[str]
+    warnings: list[Caution]
 
 
 @dataclass(frozen=True)

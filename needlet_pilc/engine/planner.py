@@ -5,6 +5,7 @@ import shutil
 from dataclasses import dataclass
 from pathlib import Path
 
+from ..core.cautions import Caution
 from ..core.errors import Findings
 from ..core.workspace import DEFAULT_BLOCK
 from ..io.files import nearest_existing
@@ -49,7 +50,7 @@ class Plan:
     output: int
     seconds: float
     threads: int
-    warnings: list[str]
+    warnings: list[Caution]
     allowance: ProcessLimits
 
 

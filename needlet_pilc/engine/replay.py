@@ -130,7 +130,9 @@ def prepare_replay(path: Path, other: Description) -> Job:
     described = given.model_dump(mode="json", exclude_none=True)
     for key in given.model_fields_set.intersection(_OVERRULED):
         if described.get(key) != stored.get(key):
-            findings.warn(f"`{key}` differs from the result's, and the result's is used")
+            findings.warn(
+                "overruled", f"`{key}` differs from the result's, and the result's is used"
+            )
     geometry = Geometry(saved.pixelization, stored["lmax"], stored.get("frame"))
     by_name, fields = {channel.name: channel for channel in inputs.channels}, []
     for method in methods_of(run):

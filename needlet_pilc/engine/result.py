@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ..core.cautions import Caution
 from ..core.errors import InputError
 from ..core.streams import Array, Computed
 from ..domains.local import interpolated
@@ -154,9 +155,12 @@ class Result:
         return str(self._labels["COLUMNS"]).split()
 
     @property
-    def warnings(self) -> list[str]:
-        """The warnings that the run gave. Read them before you trust the map."""
-        return list(self._file.json("/warnings"))
+    def warnings(self) -> list[Caution]:
+        """The warnings that the run gave, as strings that each have a `code`.
+
+        Read them before you trust the map.
+        """
+        return self._file.warnings
 
     @property
     def stages(self) -> list[dict[str, Any]]:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..core.cautions import Caution
 from ..core.errors import InputError
 from ..core.progress import Progress, choose_progress
 from ..domains.whitening import whitening_filter
@@ -68,10 +69,18 @@ def estimate_rotation(run: Description, *, progress: bool | Progress = False) ->
             rotation = fit_rotation(forms, ghz)
             advance("done")
         if abs(rotation.r45) > SEARCH_LIMIT - 0.5:
-            session.warn(f"the best R45 lies at the end of the search, {SEARCH_LIMIT:g} degrees")
+            session.warn(
+                Caution(
+                    "rotation_at_limit",
+                    f"the best R45 lies at the end of the search, {SEARCH_LIMIT:g} degrees",
+                )
+            )
         elif rotation.error > _LARGEST_SOUND_ERROR:
             session.warn(
-                "the channels are too few or too noisy to settle R45: it may be off by several "
-                "times its error"
+                Caution(
+                    "rotation_unsettled",
+                    "the channels are too few or too noisy to settle R45: it may be off by several "
+                    "times its error",
+                )
             )
     return rotation

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from importlib import import_module
 from pathlib import Path
 
+from ..core.cautions import Caution
 from ..core.errors import Findings, InputError
 from ..core.streams import Stacked
 from ..core.workspace import DEFAULT_BLOCK, Workspace
@@ -30,7 +31,7 @@ _WORKING_BYTES = 64e6
 
 def convert(
     spec: Channel, output: Path, memory: int | None = None, *, force: bool = False
-) -> list[str]:
+) -> list[Caution]:
     """Write the map's T, Q and U in their own unit, and return the warnings."""
     findings, where = Findings(), locations(spec)[Slot(Role.FILE)]
     opener = MapOpener(findings, "the command")
@@ -48,9 +49,10 @@ def convert(
     last = [*maps.values()][-1]
     if _is_tapered(spec.file, opener):
         findings.warn(
+            "taper_not_copied",
             f"{last.origin}: its edge is tapered, and the copy does not record that. Measure "
             "spectra on the original, or on the FITS copy that the run's `fits` or `Result.save` "
-            "writes"
+            "writes",
         )
     frame = next((stored.frame for stored in maps.values() if stored.frame), None)
     labels = MapLabels("".join(maps), last.pixelization, unit, frame)

@@ -12,6 +12,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from ..core.cautions import Caution, with_codes
 from ..core.errors import InputError
 from ..core.streams import Array, Source, spans
 from ..sphere.pixelization import Healpix, Pixelization
@@ -172,6 +173,11 @@ class _MarkedFile:
     def json(self, name: str) -> Any:
         with self.open() as file:
             return json.loads(file[name][()])
+
+    @property
+    def warnings(self) -> list[Caution]:
+        codes = self.json("/warning_codes") if "/warning_codes" in self else None
+        return with_codes(self.json("/warnings"), codes)
 
 
 class ResultFile(_MarkedFile):

@@ -15,6 +15,9 @@ from typing import Any, ParamSpec, TypeVar, cast
 import numba
 from llvmlite import binding
 
+from ..core.cautions import Caution
+from ..core.progress import WarningsOnly
+
 Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -114,10 +117,11 @@ def load_kernels(*, compile_here: bool = False) -> None:
             if failure and compile_here:
                 return  # the caller has to compile in any case
         if failure and sys.stderr:
-            sys.stderr.write(
-                f"warning: the cache of kernels in {folder} cannot be used ({failure}), so they "
-                "were compiled again; set NUMBA_CACHE_DIR to a folder with room\n"
+            message = (
+                f"the cache of kernels in {folder} cannot be used ({failure}), so they were "
+                "compiled again; set NUMBA_CACHE_DIR to a folder with room"
             )
+            WarningsOnly().warn(Caution("kernel_cache", message))
         with suppress(OSError):
             if stamp and failure:
                 stamp.unlink()

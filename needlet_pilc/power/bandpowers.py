@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..core.cautions import Caution
 from ..core.errors import InputError, suggestion
 from ..core.progress import Progress
 from ..core.streams import Array
@@ -17,9 +18,10 @@ from .master.estimator import Master, Measurement
 _ORDER = ("TT", "EE", "BB", "TE", "TB", "EB")
 _REVERSED = ("ET", "BT", "BE")
 _PURE_B = "Pure B is noisiest at the lowest l, which count for less within their bin"
-_NO_FOREGROUND = (
+_NO_FOREGROUND = Caution(
+    "no_foreground_term",
     "r is fitted without a foreground term, so whatever foregrounds are left count as tensor "
-    "modes, and neither sigma nor chi^2 need show it; give `foreground` (--foreground)"
+    "modes, and neither sigma nor chi^2 need show it; give `foreground` (--foreground)",
 )
 
 
@@ -30,8 +32,8 @@ class Origin:
     title: str
     units: Sequence[str]
     estimator: str
-    warnings: Sequence[str]
-    lost_signal: Sequence[str]  # the runs' warnings that bear on r
+    warnings: Sequence[Caution]
+    lost_signal: Sequence[Caution]  # the runs' warnings that bear on r
 
 
 class Spectra:
@@ -173,7 +175,10 @@ class Spectra:
             variance=self._variance_of_bb(bias * drawn),
         )
         cautions = [_NO_FOREGROUND] * (foreground is None)
-        cautions += [f"{message}. Lost signal lowers r" for message in self._origin.lost_signal]
+        cautions += [
+            Caution("lost_signal", f"{message}. Lost signal lowers r")
+            for message in self._origin.lost_signal
+        ]
         for message in cautions:
             self._shown.warn(message)
         return replace(fit, warnings=tuple(cautions))

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..core.cautions import Caution
 from ..core.errors import Findings, InputError
 from ..core.streams import Array, Computed, Source, Span
 from ..core.workspace import Workspace
@@ -39,19 +40,26 @@ class Coverage:
         way = "pure B" if weighting.has_pure_b else "plain spin-2 B, which is not purified"
         return words + f", with {way}" * ("B" in weighting.fields)
 
-    def cautions(self, weighting: Weighting) -> list[str]:
+    def cautions(self, weighting: Weighting) -> list[Caution]:
         if self.weight is None:
             return []
         found = []
         if self.weight.degrees and weighting.sky_fraction < _LITTLE_LEFT * self.share:
             found.append(
-                f"the mask and the maps keep {100 * self.share:.3g} % of the sky, and the weight "
-                f"only an effective {100 * weighting.sky_fraction:.3g} %; try a smaller `apodize`"
+                Caution(
+                    "little_sky",
+                    f"the mask and the maps keep {100 * self.share:.3g} % of the sky, and the "
+                    f"weight only an effective {100 * weighting.sky_fraction:.3g} %; try a "
+                    "smaller `apodize`",
+                )
             )
         if "B" in weighting.fields and not weighting.has_pure_b and self.share < 1:
             found.append(
-                "this weight is too sharp for pure B to help, so the E that leaks into B is "
-                "subtracted in the mean only, and adds to its scatter"
+                Caution(
+                    "impure_b",
+                    "this weight is too sharp for pure B to help, so the E that leaks into B is "
+                    "subtracted in the mean only, and adds to its scatter",
+                )
             )
         return found
 
@@ -71,8 +79,12 @@ def mask_on_sky(
         whose = "most channels'" if len(counts) > 1 else "the channels'"
         if len(counts) > 1 or frames_differ(frame, result_frame):
             findings.warn(
-                f"{mask.stored.origin}: the mask states no frame, and is taken to be in {whose}, "
-                f"which is {FRAME_NAMES[frame]}; the result is {FRAME_NAMES[result_frame or frame]}"
+                "mask_frame",
+                (
+                    f"{mask.stored.origin}: the mask states no frame, and is taken to be in "
+                    f"{whose}, which is {FRAME_NAMES[frame]}; the result is "
+                    f"{FRAME_NAMES[result_frame or frame]}"
+                ),
             )
     return SkyMap(MaskWeight(native.values, mask.peak), frame, native.pixelization)
 

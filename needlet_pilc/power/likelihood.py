@@ -10,6 +10,7 @@ from functools import partial
 
 import numpy as np
 
+from ..core.cautions import Caution
 from ..core.errors import InputError
 from ..core.streams import Array
 
@@ -31,7 +32,7 @@ class TensorFit:
     chi_squared: float
     degrees_of_freedom: int
     #: Reasons not to take r at its word.
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Caution, ...] = ()
 
 
 def fit_tensor(

@@ -8,6 +8,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from ..core.cautions import Caution
 from ..core.errors import Findings, InputError
 from ..core.streams import Array, Computed, Source, Stacked
 from ..core.workspace import Workspace
@@ -171,18 +172,25 @@ class MapSky(Sky):
 
         return without_tapers(Computed(len(fields), stored.length, read), self._ordered["taper"])
 
-    def caveats(self, fields: str, *, masked: bool) -> list[str]:  # noqa: ARG002 - as above
+    def caveats(self, fields: str, *, masked: bool) -> list[Caution]:  # noqa: ARG002 - as above
         found = [mixed_layers(self.name)] * ("CHANNEL_COUNT" in self._copied and not masked)
         found += [unmasked(self.name)] * (self._own_card("MASKED") == "True" and not masked)
         if self._may_be_tapered():
             found.append(
-                f"{self.name}: covers part of the sky. If it is the map of a result, its edge is "
-                "tapered, which lowers these spectra; give `taper=result.taper()`, or the result"
+                Caution(
+                    "untapered",
+                    f"{self.name}: covers part of the sky. If it is the map of a result, its edge "
+                    "is tapered, which lowers these spectra; give `taper=result.taper()`, or the "
+                    "result",
+                )
             )
         if not self._states_beam:
             found.append(
-                f"{self.name}: its beam is not known, so none is removed; give `fwhm` in arcmin "
-                "or `beam`, or `fwhm` = 0 if it has none"
+                Caution(
+                    "unknown_beam",
+                    f"{self.name}: its beam is not known, so none is removed; give `fwhm` in "
+                    "arcmin or `beam`, or `fwhm` = 0 if it has none",
+                )
             )
         return found
 
@@ -278,8 +286,9 @@ class MapSky(Sky):
             needed = "`frequency`" if known and known.kind != "bare" else "`unit`"
             says = "states no unit" if found == _NO_UNIT else f"is in '{found}'"
             findings.warn(
+                "unconverted",
                 f"{self.name}: {says}, and its values are used as they are; give {needed} to have "
-                f"the spectra in {_MICROKELVIN}^2"
+                f"the spectra in {_MICROKELVIN}^2",
             )
         return found
 
@@ -310,8 +319,9 @@ class MapSky(Sky):
         )
         if None not in (fwhm, in_header) and fwhm != in_header:
             findings.warn(
+                "fwhm_overridden",
                 f"{self.name}: the header gives the FWHM as {in_header:g} arcmin and the caller "
-                f"as {fwhm:g}, which overrides it"
+                f"as {fwhm:g}, which overrides it",
             )
         fwhm = in_header if fwhm is None else fwhm
         logs = [gaussian_log_beam(fwhm or 0.0, part, self.lmax) for part in parts_of(self.fields)]

@@ -194,8 +194,9 @@ class Request:
         self.lmin = settings.lmin or max(lowest.lowest, 2)
         if (bins[0] if len(bins) > 1 else self.lmin) < lowest.lowest:
             self.findings.warn(
+                "low_bins",
                 f"{lowest.name}: its channels lack the sky below l = {lowest.lowest}, so the bins "
-                "there are too low"
+                "there are too low",
             )
         self.lmax = self._highest(bins[-1] - 1 if len(bins) > 1 else settings.lmax)
         if self.lmin > self.lmax:
@@ -212,8 +213,9 @@ class Request:
                 raise InputError(f"{sky.name}: l = {wanted} is past l = {reach}, {cause}")
             if wanted is not None and wanted > sky.intact_lmax:
                 self.findings.warn(
+                    "tapered_power",
                     f"{sky.name}: its taper and its lmax take a few percent of the power "
-                    f"past l = {sky.intact_lmax}; clean with a higher `lmax` to keep it"
+                    f"past l = {sky.intact_lmax}; clean with a higher `lmax` to keep it",
                 )
             reaches += [reach, sky.intact_lmax]
         return wanted or min(*reaches, 2 * self.nside)
@@ -252,9 +254,9 @@ class Request:
                     windowed=self.skies[name == "sky1"].has_pixel_window,
                 )
                 advance("the noise" if name == "noise" else "the map")
-        self._note_caveats()
-        for message in [*coverage.cautions(master.weighting), *master.cautions]:
-            self.findings.warn(message)
+        for own_sky in self.skies:
+            self.findings.add(*own_sky.caveats(self.fields, masked=self.settings.mask is not None))
+        self.findings.add(*coverage.cautions(master.weighting), *master.cautions)
         own = {name: master.of_one_sky(int(name == "sky1")).measure(alms[name]) for name in alms}
         if cross:
             own["cross"] = master.measure(alms["sky0"], alms["sky1"])
@@ -287,8 +289,3 @@ class Request:
             other_transfer=self.skies[-1].transfer(self.fields),
             workspace=workspace,
         )
-
-    def _note_caveats(self) -> None:
-        for sky in self.skies:
-            for message in sky.caveats(self.fields, masked=self.settings.mask is not None):
-                self.findings.warn(message)

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..core.cautions import Caution
 from ..core.streams import Array, Computed, Source
 from ..core.workspace import Workspace
 from ..engine.fits_copy import lowest_multipole
@@ -93,22 +94,23 @@ class ResultSky(Sky):
         return [frame for own in names for frame in own["frames"]]
 
     @property
-    def lost_polarization(self) -> list[str]:
+    def lost_polarization(self) -> list[Caution]:
         """The run's warnings that its weights cancel some of the signal in Q and U."""
-        method = self.file.json("recipe/QU/names")["method"] if "B" in self.fields else None
         return [
-            f"{self.name}: {message}"
+            message.after(f"{self.name}: ")
             for message in self.result.warnings
-            if f"the {method} weights" in message and "of the signal" in message
+            if message.code in ("few_modes", "calibration") and message.field == "QU"
         ]
 
     def beam(self, fields: str) -> Array:
         return np.concatenate([self.result.beam(part) for part in parts_of(fields)])
 
-    def caveats(self, fields: str, *, masked: bool) -> list[str]:
+    def caveats(self, fields: str, *, masked: bool) -> list[Caution]:
         found = [mixed_layers(self.name)] * ("layers" in self.file and not masked)
         if self.result.fwhm is None and (self.beam(fields) == 1).all():
-            found.append(f"{self.name}: its run stated no beam, so none is removed")
+            found.append(
+                Caution("no_beam", f"{self.name}: its run stated no beam, so none is removed")
+            )
         if "mask" in self.result.run and not masked:
             found.append(unmasked(self.name))
         return found

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..core.cautions import Caution
 from ..core.streams import Array, Computed, Source
 from ..sphere.pixelization import Pixelization
 
@@ -46,7 +47,7 @@ class Sky(ABC):
         """The last multipole at which it holds all of it."""
 
     @property
-    def lost_polarization(self) -> list[str]:
+    def lost_polarization(self) -> list[Caution]:
         """Warnings that the cleaning cancelled some of the signal in Q and U."""
         return []
 
@@ -67,7 +68,7 @@ class Sky(ABC):
         """The rows of "map" or "noise" in RING order, and NaN where they cannot be used."""
 
     @abstractmethod
-    def caveats(self, fields: str, *, masked: bool) -> list[str]:
+    def caveats(self, fields: str, *, masked: bool) -> list[Caution]:
         """What a reader of its spectra should know."""
 
     def transfer(self, fields: str) -> Array:
@@ -106,15 +107,17 @@ def without_tapers(values: Source, tapers: Mapping[str, Source]) -> Source:
     return Computed(values.components, values.length, read) if tapers else values
 
 
-def mixed_layers(name: str) -> str:
-    return (
+def mixed_layers(name: str) -> Caution:
+    return Caution(
+        "mixed_layers",
         f"{name}: its layers differ in noise and may differ in resolution, and these "
-        "spectra mix them all; a `mask` from `Result.channel_count` picks one"
+        "spectra mix them all; a `mask` from `Result.channel_count` picks one",
     )
 
 
-def unmasked(name: str) -> str:
-    return (
+def unmasked(name: str) -> Caution:
+    return Caution(
+        "unmasked",
         f"{name}: its weights were fitted with a mask, and these spectra are without one, so they "
-        "include the sky that it hides; give `mask`"
+        "include the sky that it hides; give `mask`",
     )

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from matplotlib.artist import Artist
 
+from ..core.cautions import Caution
 from ..core.errors import InputError
 from ..core.progress import Progress
 from ..core.streams import Array
@@ -28,17 +29,22 @@ class DefaultSpectra:
     """With the run's mask if it can still be had. `notes` is what the reader should know."""
 
     def __init__(self, result: Result) -> None:
-        mask, sky, self.notes = result.run.get("mask"), ResultSky(result), list[str]()
+        mask, sky, self.notes = result.run.get("mask"), ResultSky(result), list[Caution]()
         if mask and "recipe/mask" in sky.file:
             mask = {"file": result.path, "extension": "recipe/mask"}
         elif mask and not Path(mask["file"]).is_file():
             mask = None
-            self.notes.append("The run's mask is no longer at hand, so the spectra are without it.")
+            self.notes.append(
+                Caution(
+                    "mask_gone",
+                    "The run's mask is no longer at hand, so the spectra are without it.",
+                )
+            )
         self._request: Request | None = None
         try:
             self._request = Request([sky], validated(Settings, {"mask": mask}, None))
         except InputError as error:
-            self.notes = [f"There are no spectra: {error}."]
+            self.notes = [Caution("no_spectra", f"There are no spectra: {error}.")]
 
     @property
     def memory(self) -> int:
@@ -50,10 +56,10 @@ class DefaultSpectra:
         try:
             spectra = self._request.measure(workspace, progress)
         except InputError as error:
-            self.notes = [f"There are no spectra: {error}."]
+            self.notes = [Caution("no_spectra", f"There are no spectra: {error}.")]
             return None
         return_free_memory()
-        self.notes += [text for text in spectra.warnings if "give `mask`" not in text]
+        self.notes += [text for text in spectra.warnings if text.code != "unmasked"]
         return spectra
 
 
@@ -74,7 +80,7 @@ def true_spectra(sky: ResultSky, spectra: Spectra, truth: Array, workspace: Work
     return {name: {label: own[name] for label, own in found.items()} for name in spectra.names}
 
 
-def add_spectra(page: Page, spectra: Spectra | None, notes: list[str], curves: Curves) -> None:
+def add_spectra(page: Page, spectra: Spectra | None, notes: list[Caution], curves: Curves) -> None:
     page.section("Spectra")
     for note in notes:
         page.warning(note)

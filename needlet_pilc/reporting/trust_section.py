@@ -183,7 +183,7 @@ def _signal_lost(overview: Overview) -> Verdict:
         level = Level.CAUTION if loss[worst] >= _LARGE_LOSS else Level.NOTE
     if loss.any() and np.median(loss[modes > 0]) >= _LARGE_LOSS:
         level = Level.PROBLEM
-    if any(f"the {overview.method.name} weights" in w and "gain" in w for w in result.warnings):
+    if any((w.code, w.field) == ("calibration", overview.field) for w in result.warnings):
         level = max(level, Level.CAUTION)
         answer += ", and more if the calibration is imperfect (see the warnings)"
     return Verdict(topic, level, answer + ".", evidence)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..core.cautions import Caution
 from ..core.errors import InputError
 from ..core.streams import Array
 from ..core.version import __version__
@@ -64,7 +65,7 @@ class Batch:
     rows: Mapping[int, int]  # by the index of the simulation
     stamps: Mapping[int, str]  # of each simulation's own input files
     failures: Mapping[int, str]
-    warnings: Sequence[str]
+    warnings: Sequence[Caution]
     read: Callable[[str, int, int], Array]
 
     def objection(self, other: "Batch") -> str | None:
@@ -100,7 +101,7 @@ def computed_batch(
     master: Master | None,
     checkpoints: Mapping[int, Checkpoint],
     failures: Mapping[int, str],
-    warnings: Sequence[str],
+    warnings: Sequence[Caution],
 ) -> Batch:
     """The simulations of this run, whose records are in scratch."""
     indices, cleaned = sorted(checkpoints), setup.cleaned

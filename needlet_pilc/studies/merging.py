@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable, Sequence
 
+from ..core.cautions import Caution
 from ..core.errors import InputError
 from ..core.progress import Progress, choose_progress
 from ..io.files import check_output, same_file, user_path
@@ -50,12 +51,18 @@ def merge(
     growing.add(first.recipe, first.place, join)
     if repeated := _repeats([first, *rest]):
         shown.warn(
-            "these simulations are in more than one study, and are counted once: "
-            + index_ranges(index for index, _, _ in repeated)
+            Caution(
+                "simulations_repeated",
+                "these simulations are in more than one study, and are counted once: "
+                + index_ranges(index for index, _, _ in repeated),
+            )
         )
     if failed := steadily(target, lambda: Study(target).failures):
         shown.warn(
-            f"these simulations failed, and are missing from {target}: {index_ranges(failed)}"
+            Caution(
+                "simulations_missing",
+                f"these simulations failed, and are missing from {target}: {index_ranges(failed)}",
+            )
         )
     return steadily(target, lambda: Study(target))
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..core.cautions import Caution
 from ..core.errors import InputError, PilcError
 from ..core.progress import Progress, choose_progress
 from ..engine.result import Result
@@ -93,8 +94,11 @@ def run_study(
         return Outcome(spec.output, [], [])
     if outdated:
         progress.warn(
-            "the files of these simulations have changed, so they are computed again: "
-            + index_ranges(outdated)
+            Caution(
+                "simulations_changed",
+                "the files of these simulations have changed, so they are computed again: "
+                + index_ranges(outdated),
+            )
         )
     limits = limits_for(spec, group, setup.cleaned.nside, _FOR_SPECTRA * bool(spec.spectra))
     # Each job of an array has its own scratch folder, and so finds its own work when it resumes.
@@ -141,12 +145,14 @@ def _simulate(
         for index, outcome in results(session.executor, tasks):
             if isinstance(outcome, str):
                 failures[index] = outcome
-                session.progress.warn(f"simulation {index} failed: {outcome}")
+                session.progress.warn(
+                    Caution("simulation_failed", f"simulation {index} failed: {outcome}")
+                )
             else:
                 checkpoints[index] = outcome
             advance(f"simulation {index}" + ", failed" * (index in failures))
     said = dict.fromkeys(
-        text for i in sorted(checkpoints) for text in checkpoints[i].notes["warnings"]
+        Caution(*record) for i in sorted(checkpoints) for record in checkpoints[i].notes["warnings"]
     )
     session.warn(*list(said)[:_MOST_WARNINGS])
     return checkpoints, failures

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..core.cautions import Caution
 from ..core.errors import InputError, suggestion
 from ..core.streams import Array
 from ..ilc.methods import METHODS, hermitian
@@ -57,8 +58,9 @@ class Study:
         return {int(index): cause for index, cause in self._file.json("failures").items()}
 
     @property
-    def warnings(self) -> list[str]:
-        return list(self._file.json("warnings"))
+    def warnings(self) -> list[Caution]:
+        """The warnings of the study, as strings that each have a `code`."""
+        return self._file.warnings
 
     @property
     def frequencies(self) -> Array:

@@ -10,6 +10,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from ..core.cautions import codes_of
 from ..io.hdf5 import text_attribute, write_hdf5
 from ..io.results import STUDY_FORMAT, STUDY_FORMAT_VERSION, StudyFile
 from .batches import Batch, Recipe
@@ -23,10 +24,7 @@ def stored_batch(path: Path) -> Batch:
         names: list[str] = []
         file.visit(names.append)
         datasets = {name: file[name] for name in names if isinstance(file[name], h5py.Dataset)}
-        texts = {
-            name: json.loads(file[name][()])
-            for name in ("settings", "names", "failures", "warnings")
-        }
+        texts = {name: json.loads(file[name][()]) for name in ("settings", "names", "failures")}
         provenance = json.loads(file["provenance"][()]) if stored.version > 1 else None
         indices = file["indices"][()].tolist()
         stamps = file["stamps"].asstr()[()].tolist() if stored.version > 1 else [""] * len(indices)
@@ -45,7 +43,7 @@ def stored_batch(path: Path) -> Batch:
             {index: row for row, index in enumerate(indices)},
             dict(zip(indices, stamps, strict=True)),
             {int(index): cause for index, cause in texts["failures"].items()},
-            texts["warnings"],
+            stored.warnings,
             lambda name, start, stop: stored.array(name, slice(start, stop)),
         )
 
@@ -56,12 +54,14 @@ def write_study(path: Path, batches: Sequence[Batch]) -> None:
     indices, first = sorted(owners), batches[0]
     failures = {i: cause for b in batches for i, cause in b.failures.items() if i not in owners}
     tried = [*indices, *failures]
+    warnings = list(dict.fromkeys(text for batch in batches for text in batch.warnings))
     texts = {
         "settings": {**first.settings, "first": min(tried), "sims": len(tried)},
         "provenance": first.recipe.provenance,
         "names": first.names,
         "failures": dict(sorted(failures.items())),
-        "warnings": list(dict.fromkeys(text for batch in batches for text in batch.warnings)),
+        "warnings": warnings,
+        "warning_codes": codes_of(warnings),
     }
     with write_hdf5(path) as file:
         for name, value in texts.items():

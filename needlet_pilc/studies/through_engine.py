@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..core.cautions import Caution
 from ..core.errors import Findings, InputError
 from ..core.progress import Progress
 from ..core.streams import Array, Combination, Source
@@ -39,7 +40,7 @@ _MEAN_WEIGHT_NSIDE = 16
 class _Silent(Progress):
     """A result keeps its own warnings."""
 
-    def warn(self, message: str) -> None:
+    def warn(self, message: Caution) -> None:
         del message
 
 
@@ -103,7 +104,10 @@ class EngineRunner:
                     }
                     weights = _mean_weights(fitted, METHODS[method])
                     record |= case_record(method, fit, weights, *self._measure(results, workspace))
-                    said = [*record.get("warnings", ()), *results["total"].warnings]
+                    said = [
+                        *record.get("warnings", ()),
+                        *(w.record for w in results["total"].warnings),
+                    ]
                     record["warnings"] = np.array(said, str)
         return record
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..core.cautions import Caution
 from ..core.streams import Array
 from ..core.version import __version__
 from .checks import Check
@@ -47,7 +48,7 @@ class TensorEstimate:
     #: Which sky, weights and simulations were used, in words.
     method: list[str]
     settings: dict[str, Any]
-    warnings: list[str]
+    warnings: list[Caution]
 
     def __repr__(self) -> str:
         return f"<TensorEstimate r = {self.r:.5f} +- {self.sigma_r:.5f}>"

@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 
+from ..core.cautions import Caution
 from ..core.errors import InputError
 from ..core.progress import Progress
 from ..engine.runner import planned_session
@@ -33,33 +34,47 @@ def estimate_r(
         session.workspace.drop_buffer()
         fit = MaskedFit(skies, skies.mask, "mask")
         if (skies.mask > 0).all():
-            session.warn("r is fitted to the whole sky, the Galactic plane included; give a `mask`")
+            session.warn(
+                Caution(
+                    "whole_sky",
+                    "r is fitted to the whole sky, the Galactic plane included; give a `mask`",
+                )
+            )
         session.warn(*fit.modes.cautions)
         checks = {"fit": goodness_of_fit(fit), "lensing": lensing_amplitude(fit)} | null_tests(fit)
         try:
             smaller = MaskedFit(skies, skies.smaller_mask(fit.estimator.tracers), "smaller mask")
         except InputError as error:
-            session.warn(f"r could not be checked on a smaller mask: {error}")
+            session.warn(
+                Caution("no_smaller_mask", f"r could not be checked on a smaller mask: {error}")
+            )
         else:
             checks["smaller_mask"] = smaller_mask(fit, smaller)
         for check in checks.values():
             if not check.passed:
                 session.warn(
-                    f"the check '{check.title}' fails ({check.finding}): perhaps {check.meaning}"
+                    Caution(
+                        "failed_check",
+                        f"the check '{check.title}' fails ({check.finding}): perhaps "
+                        f"{check.meaning}",
+                    )
                 )
         sigma = float(np.hypot(fit.scatter, fit.systematic))
         if limited := sigma > np.sqrt(2) * fit.scatter_if_uncorrected:
             session.warn(
-                "foregrounds limit this answer: removing their residual raises the error of r "
-                f"from {fit.scatter_if_uncorrected:.2g} to {sigma:.2g}. A mask of the cleaner sky, "
-                "or more frequencies, may do better"
+                Caution(
+                    "foreground_limited",
+                    "foregrounds limit this answer: removing their residual raises the error of r "
+                    f"from {fit.scatter_if_uncorrected:.2g} to {sigma:.2g}. A mask of the cleaner "
+                    "sky, or more frequencies, may do better",
+                )
             )
         check_unchanged(job.inputs.files)
     return _estimate(fit, checks, bool(limited), session.warnings)
 
 
 def _estimate(
-    fit: MaskedFit, checks: dict[str, Check], limited: bool, warnings: list[str]
+    fit: MaskedFit, checks: dict[str, Check], limited: bool, warnings: list[Caution]
 ) -> TensorEstimate:
     modes, changes, job = fit.modes, fit.changes, fit.request.job
     trials, likelihood = fit.likelihood.curve(

@@ -8,6 +8,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
+from ..core.cautions import Caution
 from ..core.errors import Findings, InputError
 from ..core.streams import Array
 from ..engine.job.job import Job
@@ -106,7 +107,10 @@ def prepare_fit(
         job = prepare(run.model_copy(update={"nside": finest}), run_file, highest_lmax=band_limit)
     if given.footprints == "each":
         job.warnings.append(
-            "r is fitted on the sky that all channels see, whatever `footprints` is"
+            Caution(
+                "common_sky",
+                "r is fitted on the sky that all channels see, whatever `footprints` is",
+            )
         )
     job = replace(job, fields=job.fields[-1:], pairs_halves=True)
     findings, spec = Findings(), settings.mask or given.mask
@@ -116,7 +120,10 @@ def prepare_fit(
     job.warnings += findings.warnings
     if not any(channel.has_beam for channel in job.fields[0].channels) and given.fwhm is None:
         job.warnings.append(
-            "the run states no beam, so none is removed, and r is too low if the maps have one"
+            Caution(
+                "r_without_beam",
+                "the run states no beam, so none is removed, and r is too low if the maps have one",
+            )
         )
     return TensorJob(job, settings, mask, _last_multipole(job, settings.lmax))
 

@@ -157,8 +157,9 @@ def _check_planck_units(channel: OpenChannel, findings: Findings) -> None:
     if any(stored.scales[0] == taken for stored in files):
         right = Unit("flux", 1e6).to_microkelvin(open_passband(edges, spec.frequency, findings))
         findings.warn(
+            "planck_band",
             f"channel '{channel.name}': MJy/sr are converted at one frequency, which for Planck's "
-            f"band is {100 * abs(taken / right - 1):.0f} % off; give its `bandpass`, or {edges}"
+            f"band is {100 * abs(taken / right - 1):.0f} % off; give its `bandpass`, or {edges}",
         )
 
 
@@ -182,8 +183,7 @@ def open_channel(name: str, spec: Channel, wanted: Sequence[str], opener: MapOpe
     if spec.beam is not None:
         with findings.checking(prefix):
             channel.beam_table = open_beam(spec.beam, remarks)
-    for remark in remarks.warnings:
-        findings.warn(prefix + remark)
+    findings.add(*(remark.after(prefix) for remark in remarks.warnings))
     stated = spec_overrides(spec)
     if spec.columns and not spec.columns.keys() & set("".join(wanted)):
         findings.problem(

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ...core.cautions import Caution
 from ...core.errors import Findings, InputError, suggestion
 from ...core.limits import MAX_LMAX
 from ...io.files import check_folder, check_output, same_file
@@ -135,7 +136,7 @@ def _quiet_lmax(job: Job) -> int | None:
     return int(quiet[0]) if quiet.size else None
 
 
-def _unused(run: Run) -> list[str]:
+def _unused(run: Run) -> list[Caution]:
     given = {
         "mask": run.mask is not None,
         "target": not run.target.is_cmb,
@@ -144,7 +145,10 @@ def _unused(run: Run) -> list[str]:
         "itf": any(method.templates for method in methods_of(run)),
     }
     keys = ", ".join(f"`{key}`" for key, present in given.items() if present)
-    message = f"foregrounds are fitted to all channels on all the observed sky, without {keys}"
+    message = Caution(
+        "idle_for_foregrounds",
+        f"foregrounds are fitted to all channels on all the observed sky, without {keys}",
+    )
     return [message] if keys else []
 
 

@@ -177,8 +177,9 @@ class FilterDesigner:
         reach, direct = [], []
         if self.lowest > 2:
             findings.warn(
+                "large_scales_missing",
                 f"no channel of the result holds the sky below l = {self.lowest}, so there it has "
-                "whatever those that start lowest hold; do not use those scales"
+                "whatever those that start lowest hold; do not use those scales",
             )
         for row, (name, members, beam) in enumerate(inputs):
             transfers = [self.transfer(k, beam) for k in members]
@@ -216,7 +217,8 @@ class FilterDesigner:
         short = reach < self.geometry.lmax
         if short:
             findings.warn(
-                f"the template '{name}' ends at l = {reach}, with a beam table or its nside"
+                "template_ends",
+                f"the template '{name}' ends at l = {reach}, with a beam table or its nside",
             )
         if any(self.run.deproject) and (short or not np.array_equal(beam, self.target)):
             findings.problem(
@@ -245,7 +247,9 @@ class FilterDesigner:
                     cause = f"it is {grid}"
             elif np.isnan(self.logs[k][0, reach + 1]):
                 cause = "its beam table ends or reaches zero there"
-            findings.warn(f"channel '{channel.name}' sits out past l = {reach}: {cause}")
+            findings.warn(
+                "sits_out", f"channel '{channel.name}' sits out past l = {reach}: {cause}"
+            )
         return [(channel.name, [k], self.target) for k, channel in enumerate(self.channels)]
 
     def _templates(self) -> list[tuple[str, list[int], Array]]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from ...core.cautions import Caution
 from ...core.streams import Array
 from ...ilc.methods import Method
 from ...io.maps.opening import StoredMap
@@ -94,7 +95,7 @@ class Job:
     inputs: Inputs
     geometry: Geometry
     fields: list[FieldJob]
-    warnings: list[str]
+    warnings: list[Caution]
     saved: ResultFile | None = None
     #: Whether this is one of several layers, each with a footprint of its own.
     layered: bool = False

@@ -91,10 +91,13 @@ def prepare(run: Run, run_file: Path | None = None, *, highest_lmax: int = MAX_L
     members = [members_of(run, method, inputs.channels) for method in methods]
     for channel in inputs.channels:
         if not any(channel in channels for channels in members):
-            findings.warn(f"channel '{channel.name}' is neither the data nor in a template")
+            findings.warn(
+                "idle_channel", f"channel '{channel.name}' is neither the data nor in a template"
+            )
         for stokes in channel.absent:
             findings.warn(
-                f"channel '{channel.name}' has no {' and '.join(stokes)}, and counts for the rest"
+                "missing_stokes",
+                f"channel '{channel.name}' has no {' and '.join(stokes)}, and counts for the rest",
             )
     _check_headers(inputs.channels, findings)
     geometry = _geometry(run, inputs.grid, methods, members, highest_lmax, findings)
@@ -110,9 +113,13 @@ def prepare(run: Run, run_file: Path | None = None, *, highest_lmax: int = MAX_L
     findings.raise_problems()
     job = Job(run, inputs, geometry, fields, findings.warnings)
     if run.lmax is not None and not any(map(job.transforms, fields)):
-        findings.warn("`lmax` has no effect: these maps are combined without a transform")
+        findings.warn(
+            "idle_lmax", "`lmax` has no effect: these maps are combined without a transform"
+        )
     if not np.allclose(fields[0].filters.beam[0, 2:], fields[-1].filters.beam[0, 2:], atol=0.05):
-        findings.warn("T and Q, U each have their widest channel's beam; `fwhm` gives both one")
+        findings.warn(
+            "two_beams", "T and Q, U each have their widest channel's beam; `fwhm` gives both one"
+        )
     return job
 
 
@@ -147,8 +154,9 @@ def _check_headers(channels: Sequence[OpenChannel], findings: Findings) -> None:
     maps = [m for c in channels if not c.has_beam for own in c.maps.values() for m in own.values()]
     if len({m.columns[0][0].header.cards.get("FWHM") for m in maps} - {None}) > 1:
         findings.warn(
+            "unequal_headers",
             "the maps' headers give different FWHMs, but no channel has a `fwhm` or `beam`, "
-            "so they are combined as if they shared one"
+            "so they are combined as if they shared one",
         )
 
 
@@ -159,17 +167,19 @@ def _settle_frames(inputs: Inputs, geometry: Geometry, findings: Findings) -> No
     given = inputs.scalars | ({"fill": inputs.fill} if inputs.fill else {})
     if inputs.fill and inputs.fill.frame and not frames:
         findings.warn(
+            "fill_frame",
             f"fill: {inputs.fill.origin} is {FRAME_NAMES[inputs.fill.frame]}, and the channels, "
-            "which state no frame, are taken to be so too"
+            "which state no frame, are taken to be so too",
         )
     for key, stored in given.items():
         if stored.frame is None and frames:
             stored.frame = frames[0]
             if len({*frames, geometry.frame}) > 1:
                 findings.warn(
+                    "map_frame",
                     f"{key}: {stored.origin} states no frame, and is taken to be "
                     f"{FRAME_NAMES[frames[0]]}, like {'most of the' if frames[1:] else 'the'} "
-                    f"channels; `{key} = {{file = ..., frame = ...}}` says otherwise"
+                    f"channels; `{key} = {{file = ..., frame = ...}}` says otherwise",
                 )
 
 
@@ -217,7 +227,9 @@ def _geometry(
         unknown = dict.fromkeys(c.name for m, c in pairs if c.grid(m.stokes)[1] is None)
         raise InputError(f"frames differ, and these channels need a `frame`: {', '.join(unknown)}")
     if None in frames and frame:
-        findings.warn(f"channels that state no frame are taken to be {FRAME_NAMES[frame]}")
+        findings.warn(
+            "channel_frame", f"channels that state no frame are taken to be {FRAME_NAMES[frame]}"
+        )
     geometry = Geometry(pixelization, min(run.lmax or 2 * limiting.nside, highest_lmax), frame)
     reach = min(
         FilterDesigner(run, m, c, geometry).best_reach()
@@ -227,7 +239,8 @@ def _geometry(
         raise InputError("no channel can be brought to the result's beam; widen `fwhm`")
     if reach < geometry.lmax:
         findings.warn(
-            f"the result stops at l = {reach}: no channel can be brought to its beam past that"
+            "result_stops",
+            f"the result stops at l = {reach}: no channel can be brought to its beam past that",
         )
     return Geometry(pixelization, reach, frame)
 

@@ -57,13 +57,16 @@ def open_mask(spec: ScalarMap, opener: MapOpener) -> Mask:
     if high == 0:
         raise InputError(f"{stored.origin}: the mask is 0 everywhere, so no pixel could be used")
     if high > 1.05:
-        opener.findings.warn(f"{stored.origin}: the mask goes up to {high:.4g}, and is scaled to 1")
+        opener.findings.warn(
+            "mask_scaled", f"{stored.origin}: the mask goes up to {high:.4g}, and is scaled to 1"
+        )
     fraction, columns = round(area / high / (4 * np.pi), 12), stored.columns[0][0].header.columns
     if spec.column is None and len(columns) > 1:
         opener.findings.warn(
+            "mask_column",
             f"{stored.origin}: the mask is the first column, {columns[0]}, which keeps "
             f"{100 * fraction:.0f} % of the sky. To choose among {', '.join(columns)}, "
-            "write mask = {file = ..., column = ...}"
+            "write mask = {file = ..., column = ...}",
         )
     return Mask(stored, high, fraction, kept < stored.length)
 

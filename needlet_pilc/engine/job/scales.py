@@ -73,7 +73,8 @@ def make_scales(
         present = np.asarray(windows[:, lmin:].any(axis=1))
         if run.needlet.peaks and not present.all():
             findings.warn(
-                f"needlet: {(~present).sum()} of the bands lie outside l = {lmin} to {lmax}"
+                "empty_bands",
+                f"needlet: {(~present).sum()} of the bands lie outside l = {lmin} to {lmax}",
             )
         run = _without_bands(run, present)
         windows = windows[present]
@@ -83,7 +84,9 @@ def make_scales(
     active = filters.usable(bottoms, tops)
     for row in np.flatnonzero(~active.any(axis=0)):
         findings.warn(
-            f"channel '{filters.names[row]}' is not used: no band or bin lies within its range of l"
+            "channel_unused",
+            f"channel '{filters.names[row]}' is not used: no band or bin lies within its range of "
+            "l",
         )
     if run.domain == "needlet" and run.needlet.channels is not None:
         active &= [_listed(run, names, channels, filters) for names in run.needlet.channels]

@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from ...core.cautions import Caution
 from ...core.progress import Advance, Progress
 from ...core.streams import Source, Store
 from ...core.workspace import Workspace
@@ -42,7 +43,7 @@ class Session:
     executor: Executor
     progress: Progress
     stages: list[dict[str, Any]] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Caution] = field(default_factory=list)
     label: str = ""  # of the layer that this is for
 
     def __post_init__(self) -> None:
@@ -53,9 +54,9 @@ class Session:
         """It shares this one's threads, stages and warnings."""
         return replace(self, store=replace(self.store, prefix=f"layer{number}-"), label=label)
 
-    def warn(self, *messages: str) -> None:
+    def warn(self, *messages: Caution) -> None:
         for plain in messages:
-            message = f"{self.label}: {plain}" if self.label else plain
+            message = plain.after(f"{self.label}: ") if self.label else plain
             if plain not in self.warnings and message not in self.warnings:
                 self.warnings.append(message)
                 self.progress.warn(message)

@@ -16,22 +16,33 @@ def check_settings(run: Run, findings: Findings) -> None:
         findings.problem("pixel: `blend` needs `regions`")
     if run.pixel.regions and run.domain != "pixel":
         findings.warn(
-            f"`regions` are for the pixel domain, and the {run.domain} domain ignores them"
+            "idle_regions",
+            f"`regions` are for the pixel domain, and the {run.domain} domain ignores them",
         )
     for domain in ("pixel", "harmonic", "needlet"):
         if getattr(run, domain).whiten and not run.whitens:
-            findings.warn(f"`whiten` under [{domain}] does not apply to the {run.domain} domain")
+            findings.warn(
+                "idle_whiten",
+                f"`whiten` under [{domain}] does not apply to the {run.domain} domain",
+            )
 
 
 def _check_adaptive(run: Run, findings: Findings) -> None:
     if run.domain == "pixel":
-        findings.warn("`adaptive` only whitens in the pixel domain, whose weights have no scales")
+        findings.warn(
+            "adaptive_pixels",
+            "`adaptive` only whitens in the pixel domain, whose weights have no scales",
+        )
     if run.domain == "needlet" and (run.needlet.bias or run.needlet.hole):
         key = "bias" if run.needlet.bias else "hole"
-        findings.warn(f"needlet: `{key}` has no effect, since `adaptive` chooses the windows")
+        findings.warn(
+            "idle_bias", f"needlet: `{key}` has no effect, since `adaptive` chooses the windows"
+        )
     refused = getattr(run, run.domain).whiten is False
     if refused or ("whiten" in run.model_fields_set and not run.whiten):
-        findings.warn("`whiten = false` has no effect, since `adaptive` always whitens")
+        findings.warn(
+            "always_whitened", "`whiten = false` has no effect, since `adaptive` always whitens"
+        )
 
 
 def _check_methods(run: Run, findings: Findings) -> None:
@@ -51,7 +62,10 @@ def _check_methods(run: Run, findings: Findings) -> None:
         if method.stokes == "QU" and run.target.component == "tsz":
             findings.problem("the thermal SZ effect is not polarized; use the method ilc alone")
     if not any(method.templates for method in methods) and any(c.external for c in run.channel):
-        findings.warn("external channels are for template fitting, and an ILC leaves them out")
+        findings.warn(
+            "idle_external",
+            "external channels are for template fitting, and an ILC leaves them out",
+        )
 
 
 def check_channels(run: Run, findings: Findings) -> None:
@@ -68,8 +82,9 @@ def check_channels(run: Run, findings: Findings) -> None:
         # A pair of splits is given for its noise map. More of them may be all that a survey offers.
         if keys == ("splits",) and any(c.ivar or len(c.splits or ()) > 2 for c in own.values()):
             findings.warn(
+                "missing_splits",
                 f"channel {', '.join(lacking(*keys))} has no `splits`, so those of the others are "
-                "only coadded, and the result has no noise map"
+                "only coadded, and the result has no noise map",
             )
         else:
             findings.problem(
@@ -78,8 +93,9 @@ def check_channels(run: Run, findings: Findings) -> None:
             )
     if run.fwhm is not None and len(lacking("fwhm", "beam")) == len(own):
         findings.warn(
+            "unsmoothed",
             f"no channel states a beam, so all are taken to have fwhm = {run.fwhm:g} already, "
-            "and none is smoothed"
+            "and none is smoothed",
         )
     if run.rotation_measure is not None and lacking("frequency", "bandpass"):
         numbers = ", ".join(lacking("frequency", "bandpass"))

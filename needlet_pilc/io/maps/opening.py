@@ -161,8 +161,9 @@ class MapOpener:
         if len({place[0][0] for place in places}) > 1:
             header = places[0][0][0].header
             self.findings.warn(
+                "several_extensions",
                 f"{header.origin}: several extensions hold {' and '.join(stokes)}; "
-                f"the first, '{header.name}', is used. Choose with `extension`"
+                f"the first, '{header.name}', is used. Choose with `extension`",
             )
         return places[0]
 
@@ -290,8 +291,9 @@ class MapOpener:
 
     def _overridden(self, header: TableHeader, key: str, found: str, given: str | None) -> None:
         self.findings.warn(
+            "header_overridden",
             f"{header.origin}: the header gives the {key} as '{found}' and {self.authority} as "
-            f"'{given}', which overrides it"
+            f"'{given}', which overrides it",
         )
 
 

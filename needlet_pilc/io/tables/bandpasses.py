@@ -88,8 +88,9 @@ def _transmission_column(curve: Curve, table: NumberTable, axis: int, findings: 
     first, *others = named or columns
     if any(table.values[index].max() > 0.5 * table.values[first].max() for index in others):
         findings.warn(
+            "bandpass_column",
             f"{curve}: several columns could be the transmission, and column "
-            f"{table.label(first)} is used; choose with `column`"
+            f"{table.label(first)} is used; choose with `column`",
         )
     return first
 
@@ -133,8 +134,9 @@ def _usual_weighting(curve: Curve, table: NumberTable, centre: float, findings: 
     for survey, highest in _RADIOMETERS.items():
         if re.search(f"(?<![A-Z]){survey}(?![A-Z])", titles) and centre < highest:
             findings.warn(
+                "bandpass_weighting",
                 f"{curve}: is taken to weight brightness temperature, as {survey}'s bandpasses "
-                "do; give `weighting` to confirm or change that"
+                "do; give `weighting` to confirm or change that",
             )
             return BRIGHTNESS_TEMPERATURE
     return SURFACE_BRIGHTNESS

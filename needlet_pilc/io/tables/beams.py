@@ -44,7 +44,7 @@ def read_beam(curve: Curve, findings: Findings) -> Array:
         doubt = f"{curve}: the first column is not of whole numbers"
         if np.median(np.abs(np.diff(table.values[0]))) < 1:
             raise InputError(f"{doubt}; {_NAME_THE_AXIS}")
-        findings.warn(f"{doubt}, and is taken for multipoles; {_NAME_THE_AXIS}")
+        findings.warn("beam_axis", f"{doubt}, and is taken for multipoles; {_NAME_THE_AXIS}")
     columns = other_columns(curve, table, axis)
     chosen = _by_name(table, columns) or _by_position(curve, table, columns)
     beam = at_every_multipole(curve, table, chosen)
@@ -57,14 +57,16 @@ def read_beam(curve: Curve, findings: Findings) -> Array:
     )
     if titled or re.fullmatch(_MAYBE_SQUARED, labels[0]):
         findings.warn(
+            "beam_squared",
             f"{curve}: may hold the square of the beam, and is taken for B_l; head its column "
-            "`B_l` or `B_l^2`"
+            "`B_l` or `B_l^2`",
         )
     beam = _normalized(curve, beam, findings)
     if axis is not None and not _says_multipoles(curve, table) and _is_very_wide(beam[0]):
         findings.warn(
+            "beam_wide",
             f"{curve}: the first column is taken for multipoles, which makes the beam degrees "
-            f"wide; {_NAME_THE_AXIS}"
+            f"wide; {_NAME_THE_AXIS}",
         )
     return beam
 
@@ -131,7 +133,10 @@ def _normalized(curve: Curve, beam: Array, findings: Findings) -> Array:
     """A level near 1 is a calibration, as LFI's 0.99 is. Any other is a unit, as ACT's is."""
     level = beam[0, :3].max()
     if not 0.5 < level < 1.5 and _falls_like_a_beam(beam[0], level):
-        findings.warn(f"{curve}: is not normalized, and is divided by its first value, {level:.6g}")
+        findings.warn(
+            "beam_normalized",
+            f"{curve}: is not normalized, and is divided by its first value, {level:.6g}",
+        )
         beam = beam / level
     if beam.shape[1] < 3 or not (0.5 < beam[:, 2].min() <= beam[:, 2].max() < 1.5):
         raise InputError(
@@ -139,7 +144,7 @@ def _normalized(curve: Curve, beam: Array, findings: Findings) -> Array:
             f"value. If the first column is an axis, {_NAME_THE_AXIS}"
         )
     if abs(beam[0, 2] - 1) > 0.02:
-        findings.warn(f"the beam is {beam[0, 2]:.3f} at l = 2, which acts as a gain")
+        findings.warn("beam_gain", f"the beam is {beam[0, 2]:.3f} at l = 2, which acts as a gain")
     return beam
 
 
@@ -184,7 +189,7 @@ def _from_profile(curve: Curve, table: NumberTable, axis: int, findings: Finding
         raise InputError(f"{said} with several columns of values; choose with `column`")
     if fault := _profile_fault(theta, response):
         raise InputError(f"{said}, and {fault}")
-    findings.warn(f"{said} against the angle in {unit}, and is transformed to B_l")
+    findings.warn("beam_profile", f"{said} against the angle in {unit}, and is transformed to B_l")
     return profile_transform(theta, response, MAX_LMAX)[[0, 1, 1]]
 
 

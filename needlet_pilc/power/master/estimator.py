@@ -14,6 +14,7 @@ from math import ceil
 
 import numpy as np
 
+from ...core.cautions import Caution
 from ...core.errors import InputError
 from ...core.streams import Array, Source
 from ...core.workspace import Workspace
@@ -97,27 +98,38 @@ class Master:
         return np.asarray((self.edges[:-1] + self.edges[1:] - 1) / 2)
 
     @property
-    def cautions(self) -> list[str]:
+    def cautions(self) -> list[Caution]:
         """Where the bandpowers are not the plain means of C_l that they seem."""
         found, intact, reach = [], 9 * self.nside // 4, self._coupler.dipole_reach // 3
         if self.edges[-1] - 1 > intact:
             found.append(
-                f"past l = {intact}, the pixels of {self.weighting.pixelization} confuse "
-                "multipoles. That is "
-                "undone for a band-limited sky, but noise, and a map that was cleaned by "
-                "transforms, can be off by 10 %, and some E scatters into B; use a higher nside"
+                Caution(
+                    "aliasing",
+                    f"past l = {intact}, the pixels of {self.weighting.pixelization} confuse "
+                    "multipoles. That is "
+                    "undone for a band-limited sky, but noise, and a map that was cleaned by "
+                    "transforms, can be off by 10 %, and some E scatters into B; use a higher "
+                    "nside",
+                )
             )
         if "T" in self.fields and min(reach, self.layout.lmax) > DIPOLE_LMAX:
             found.append(
-                "on so little sky, the fit of the monopole and dipole changes the spectra with T "
-                f"up to about l = {reach}, and is undone only to l = {DIPOLE_LMAX}"
+                Caution(
+                    "dipole_fit",
+                    "on so little sky, the fit of the monopole and dipole changes the spectra "
+                    f"with T up to about l = {reach}, and is undone only to l = {DIPOLE_LMAX}",
+                )
             )
         if blurred := self._blurred_below():
             lost = " In T, the fit of the monopole and dipole takes them." * ("T" in self.fields)
             found.append(
-                f"this sky is too small to tell the largest scales apart.{lost} Below l = "
-                f"{blurred}, a steep spectrum comes out over 10 % from its mean in a bin, and "
-                "sigma is too low: compare with theory through `expected` (in a study, `theory`)"
+                Caution(
+                    "blurred_bins",
+                    f"this sky is too small to tell the largest scales apart.{lost} Below l = "
+                    f"{blurred}, a steep spectrum comes out over 10 % from its mean in a bin, and "
+                    "sigma is too low: compare with theory through `expected` (in a study, "
+                    "`theory`)",
+                )
             )
         return found
 

@@ -1,5 +1,6 @@
 """Warnings about weights that were fitted as asked, and may not give what the user hopes."""
 
+from ....core.cautions import Caution
 from ....domains.sums import Fit
 from ....ilc.methods import moments_of_some
 from ...job.channels import Role
@@ -10,11 +11,11 @@ _WORRYING_CHANCE_LOSS = 0.1
 _GROUPS = {"pixel": "region", "harmonic": "bin", "needlet": "band"}
 
 
-def fit_warnings(job: Job, field: FieldJob, fit: Fit) -> list[str]:
+def fit_warnings(job: Job, field: FieldJob, fit: Fit) -> list[Caution]:
     return [*fit.warnings, *_few_modes(job, field, fit), *_sensitivity(job, field, fit)]
 
 
-def _few_modes(job: Job, field: FieldJob, fit: Fit) -> list[str]:
+def _few_modes(job: Job, field: FieldJob, fit: Fit) -> list[Caution]:
     loss = fit.loss * (fit.modes > 0)
     if Role.FIT_FILE in field.roles or loss.max() < _WORRYING_CHANCE_LOSS:
         return []
@@ -29,10 +30,10 @@ def _few_modes(job: Job, field: FieldJob, fit: Fit) -> list[str]:
             ", mostly because the noise is subtracted from their covariance. Set `adaptive = true` "
             "without `noise_share`, or set `noise_share = 0`: the noise map is still made"
         )
-    return [message]
+    return [Caution("few_modes", message, field.stokes)]
 
 
-def _sensitivity(job: Job, field: FieldJob, fit: Fit) -> list[str]:
+def _sensitivity(job: Job, field: FieldJob, fit: Fit) -> list[Caution]:
     """Warn of weights that calibration errors would lead to cancel the signal."""
     stated = [job.run.gain_error, *(channel.spec.gain_error for channel in field.channels)]
     if Role.FIT_FILE in field.roles or any(error is not None for error in stated):
@@ -49,4 +50,4 @@ def _sensitivity(job: Job, field: FieldJob, fit: Fit) -> list[str]:
         f"{_TYPICAL_GAIN_ERROR:.0%} would cancel up to {max(losses):.0%} of the signal. State "
         "`gain_error` to guard against them, or `gain_error = 0` if there are none"
     )
-    return [message]
+    return [Caution("calibration", message, field.stokes)]

@@ -5,6 +5,7 @@ All noise is taken to be white, and the weights to act on it evenly over the sky
 
 import numpy as np
 
+from ....core.cautions import Caution
 from ....core.streams import Array, Combination, spans
 from ....domains.adaptive import band_filter
 from ....domains.sums import Fit
@@ -31,7 +32,7 @@ class TargetNoise:
         self.applies = self.job.run.target.component in REFERENCE_GHZ and not self.job.saved
         self.levels = self._given_levels() if self.applies else None
 
-    def warnings(self, solution: Solution) -> list[str]:
+    def warnings(self, solution: Solution) -> list[Caution]:
         if not self.applies or solution.fit is None:
             return []
         field, target, stated = self.field, self.job.run.target, self.levels is not None
@@ -60,7 +61,7 @@ class TargetNoise:
             f"the {target.component} map in {field.stokes} {verdict}. `needlet-pilc foregrounds` "
             "maps that channel without its CMB, and assumes no spectrum"
         )
-        return [message]
+        return [Caution("noisy_target", message)]
 
     def _given_levels(self) -> Array | None:
         """Each channel's noise spectrum, from its noise maps or else from its `depth`."""

@@ -10,6 +10,7 @@ from functools import partial
 
 import numpy as np
 
+from ....core.cautions import Caution
 from ....core.errors import Findings, InputError
 from ....core.streams import Array
 from ....core.workspace import Workspace
@@ -48,7 +49,7 @@ def layers_of(
     sets = channel_sets(_coverage(ChannelMaps(job, field, session)))
     if len(sets) == 1 and sets[0].all():
         return [Cleaning(job, field, session)]
-    cleanings, refusals = list[Cleaning](), list[str]()
+    cleanings, refusals = list[Cleaning](), list[Caution]()
     subsets = [[c for c, has in zip(field.channels, own, strict=True) if has] for own in sets]
     reaches = [
         _designer(job, field, own).best_reach() if _has_data(job, field, own) else 0
@@ -63,7 +64,9 @@ def layers_of(
             findings.raise_problems()
             cleanings.append(_cleaning(job, own, session, len(cleanings), n))
         except InputError as error:
-            refusals.append(f"the sky that only {names} see is left out: {error}")
+            refusals.append(
+                Caution("layer_refused", f"the sky that only {names} see is left out: {error}")
+            )
         else:
             cleanings[-1].session.warn(*findings.warnings)
     if not cleanings or cleanings[0].job.geometry.lmax < job.geometry.lmax:
@@ -75,7 +78,11 @@ def layers_of(
     session.warn(*refusals)
     for channel in field.channels:
         if not any(channel in cleaning.field.channels for cleaning in cleanings):
-            session.warn(f"channel '{channel.name}' is in no layer, and is not used anywhere")
+            session.warn(
+                Caution(
+                    "no_layer", f"channel '{channel.name}' is in no layer, and is not used anywhere"
+                )
+            )
     return cleanings
 
 
@@ -84,9 +91,13 @@ def _with_all_channels(job: Job, field: FieldJob, session: Session) -> Cleaning:
     dropped = cleaning.footprint.dropped
     if not job.saved and max(dropped, default=0) > _NOTABLE_DROP:
         session.warn(
-            f"only the sky that all channels see is cleaned, which leaves out about "
-            f"{max(dropped):.0%} of that of '{field.channels[int(np.argmax(dropped))].name}'. With "
-            '`footprints = "each"`, every place is cleaned with the channels that see it'
+            Caution(
+                "sky_dropped",
+                f"only the sky that all channels see is cleaned, which leaves out about "
+                f"{max(dropped):.0%} of that of '{field.channels[int(np.argmax(dropped))].name}'. "
+                "With "
+                '`footprints = "each"`, every place is cleaned with the channels that see it',
+            )
         )
     return cleaning
 
@@ -117,11 +128,14 @@ def _layer_field(
     if lmax < 2:
         raise InputError("none of them can be brought to the result's beam")
     if lmax < job.geometry.lmax:
-        findings.warn(f"where only its channels see the sky, the result stops at l = {lmax}")
+        findings.warn(
+            "layer_stops", f"where only its channels see the sky, the result stops at l = {lmax}"
+        )
     if len(channels) == 1:
         findings.warn(
+            "lone_channel",
             f"where only '{channels[0].name}' sees the sky, the result is that channel with all "
-            "its foregrounds; `Result.channel_count` shows where"
+            "its foregrounds; `Result.channel_count` shows where",
         )
     beam, geometry = _designer(job, field, channels).target, replace(job.geometry, lmax=lmax)
     return make_field(job.run, job.inputs, field.method, channels, geometry, findings, beam)

@@ -46,14 +46,16 @@ def check_levels(
                 levels[channel] = level
             if filled.mean() < 0.98 and channel.spec.zero_is_missing is None:
                 findings.warn(
+                    "zero_pixels",
                     f"{where}: about {100 - 100 * filled.mean():.0f} % of the pixels are exactly "
-                    "0, and count as data. If they are unobserved, set `zero_is_missing = true`"
+                    "0, and count as data. If they are unobserved, set `zero_is_missing = true`",
                 )
     places = {channel: stored[channel].places() for channel in channels}
     for one, other in combinations(channels, 2):
         if places[one] == places[other]:
             findings.warn(
-                f"{stored[one].origin}: is listed twice, as '{one.name}' and '{other.name}'"
+                "listed_twice",
+                f"{stored[one].origin}: is listed twice, as '{one.name}' and '{other.name}'",
             )
     _check_units(levels, findings)
 
@@ -72,8 +74,9 @@ def _check_units(levels: dict[OpenChannel, float], findings: Findings) -> None:
     near_minimum = any(not c.passband or 20 < c.passband.nominal < 400 for c in levels)
     if highest < _PLAUSIBLE[0] or (lowest > _PLAUSIBLE[1] and near_minimum):
         findings.warn(
+            "odd_units",
             f"the channels' typical values are {lowest:.2g} to {highest:.2g} uK_CMB, which is "
-            "unlike the sky's; check their `unit`"
+            "unlike the sky's; check their `unit`",
         )
     for channel, level in levels.items():
         others = sorted(
@@ -85,8 +88,9 @@ def _check_units(levels: dict[OpenChannel, float], findings: Findings) -> None:
         if abs(sum(verdicts)) > len(verdicts) / 2:
             other = others[verdicts.index(1 if sum(verdicts) > 0 else -1)]
             findings.warn(
+                "odd_unit",
                 f"channel '{channel.name}' has a typical value of {level:.2g} uK_CMB, against "
-                f"{levels[other]:.2g} in '{other.name}'; check its `unit`"
+                f"{levels[other]:.2g} in '{other.name}'; check its `unit`",
             )
 
 

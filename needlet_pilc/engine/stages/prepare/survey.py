@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ....core.cautions import Caution
 from ....core.errors import Findings
 from ....core.streams import Combination, InMemory
 from ....core.workspace import Workspace
@@ -32,7 +33,7 @@ def survey(maps: ChannelMaps) -> Footprint:
     (checkpoint,) = session.run_steps(
         job.title("Checking maps", field), [step], lambda: [_scan(maps)], here=True
     )
-    session.warn(*checkpoint.notes["warnings"])
+    session.warn(*(Caution(*record) for record in checkpoint.notes["warnings"]))
     footprint = make_footprint(f"taper-{field.stokes}", checkpoint, grids, job, session)
     if footprint.hidden:
         footprint.key = fingerprint(key, job.run.taper, job.layered, job.geometry)
@@ -75,12 +76,12 @@ def _scan(maps: ChannelMaps) -> Work:
             checkpoint.notes[name], seen = flag_missing(natives, grid, checkpoint[name], workspace)
             for k, share in zip(owners[grid], seen, strict=False):
                 shares[k] = min(shares[k], share)
-        checkpoint.notes |= {"warnings": warnings, "shares": shares}
+        checkpoint.notes |= {"warnings": [own.record for own in warnings], "shares": shares}
 
     return scan
 
 
-def level_warnings(maps: ChannelMaps) -> list[str]:
+def level_warnings(maps: ChannelMaps) -> list[Caution]:
     findings, field = Findings(), maps.field
     if maps.job.saved is None:
         keys = [maps.terms(field.fitted_on, k)[0][1] for k in range(len(field.channels))]
@@ -90,8 +91,9 @@ def level_warnings(maps: ChannelMaps) -> list[str]:
             null = [(f, maps.natives[key].values) for f, key in maps.terms(MapSet.NOISE, k)]
             if channel.spec.splits and not sample(Combination(null)).any():
                 findings.warn(
+                    "same_splits",
                     f"channel '{channel.name}': its `splits` are the same map, so the noise map "
-                    "lacks its noise"
+                    "lacks its noise",
                 )
     findings.raise_problems()
     return findings.warnings

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ....core.cautions import Caution
 from ....core.errors import Findings
 from ....core.streams import Array, Combination
 from ....ilc.subspace import chance_ratios
@@ -40,56 +41,66 @@ def check_noise_maps(cleaning: Cleaning) -> None:
     findings.raise_problems()
 
 
-def missing_scales(field: FieldJob, k: int) -> list[str]:
+def missing_scales(field: FieldJob, k: int) -> list[Caution]:
     lacking = 2 + np.flatnonzero(~whole_multipoles(field, k)[2:])
     if not lacking.size:
         return []
-    message = (
+    message = Caution(
+        "foreground_scales",
         f"the {field.stokes} foregrounds of channel '{field.channels[k].name}' are not at the "
         f"run's beam: they lack part or all of the sky between l = {lacking[0]} and {lacking[-1]}, "
-        "where the channel sits out or has no other to be compared with"
+        "where the channel sits out or has no other to be compared with",
     )
     return [message]
 
 
-def separation_warnings(job: Job, field: FieldJob, found: Separation) -> list[str]:
+def separation_warnings(job: Job, field: FieldJob, found: Separation) -> list[Caution]:
     leaks = fit_warnings(job, field, found.fit)[len(found.fit.warnings) :]
     return [
         *found.fit.warnings,
-        *(f"CMB that a cleaning would cancel goes into the foregrounds: {text}" for text in leaks),
+        *(
+            Caution(
+                "cmb_in_foregrounds",
+                f"CMB that a cleaning would cancel goes into the foregrounds: {text}",
+            )
+            for text in leaks
+        ),
         *_doubtful_noise(field, found),
         *_ringing(job, field),
     ]
 
 
-def _ringing(job: Job, field: FieldJob) -> list[str]:
+def _ringing(job: Job, field: FieldJob) -> list[Caution]:
     # The beam of maps that state none is unknown.
     if not rings(job, field) or (field.filters.beam == 1).all():
         return []
-    message = (
+    message = Caution(
+        "ringing",
         f"the T maps end at l = {job.geometry.lmax}, where the beam is still "
         f"{field.filters.beam[0, -1]:.2f}, so bright foregrounds will ring; widen `fwhm`, or raise "
-        "`lmax` if the maps allow it"
+        "`lmax` if the maps allow it",
     )
     return [message]
 
 
-def _doubtful_noise(field: FieldJob, found: Separation) -> list[str]:
+def _doubtful_noise(field: FieldJob, found: Separation) -> list[Caution]:
     """The quietest CMB-free mode cannot hold less than the noise, and seldom holds much more."""
     ratios = found.least_ratios
     modes = found.fit.modes if ratios.size > 1 else found.fit.modes.max(keepdims=True)
     least, greatest = chance_ratios(len(field.channels), modes)
     keys = "check `depth`, `splits` or `noise`"
     if (low := ratios * _WRONG_NOISE < least).any():
-        message = (
+        message = Caution(
+            "noise_too_high",
             f"the stated {field.stokes} noise is too high: on some scales the maps hold only "
             f"{ratios[low].min():.2g} of its variance, so faint foregrounds are dropped; {keys}. "
-            "Maps that were smoothed have no white noise, and need `splits` or `noise`"
+            "Maps that were smoothed have no white noise, and need `splits` or `noise`",
         )
     elif not (ratios <= _WRONG_NOISE * greatest).any():
-        message = (
+        message = Caution(
+            "noise_too_low",
             f"every CMB-free mode of {field.stokes} stands above the stated noise, so little noise "
-            f"is removed: either the channels are too few for these foregrounds, or {keys}"
+            f"is removed: either the channels are too few for these foregrounds, or {keys}",
         )
     else:
         return []
