@@ -2,6 +2,7 @@
 
 import os
 from datetime import UTC, datetime
+from functools import partial
 from importlib.metadata import version
 from typing import Any
 
@@ -12,6 +13,7 @@ from ..core.streams import Array
 from ..core.version import __version__
 from ..domains.needlet import Band
 from ..ilc.components import REFERENCE_GHZ
+from ..io import datasets
 from ..io.maps.wcs import car_attributes, car_in
 from ..io.maps.writers import MapLabels
 from ..io.results import Entry, ResultFile, Rows, as_json
@@ -24,7 +26,7 @@ from .job.job import FieldJob, Job
 from .job.scales import Scales
 from .runtime.private import PrivateFolder
 from .runtime.session import Session
-from .stages.clean.weights import Solution, Weights, weights_group
+from .stages.clean.weights import Solution, Weights
 from .stages.prepare.cleaning import Cleaning
 from .stages.prepare.footprint import grid_name
 from .stages.prepare.unpacking import scalar_sky
@@ -94,23 +96,23 @@ def job_entries(job: Job, session: Session) -> dict[str, Entry]:
     for k, (channel, described) in enumerate(zip(job.inputs.channels, run["channel"], strict=True)):
         described["name"] = channel.name
         if channel.beam_table is not None:
-            entries[f"recipe/channels/{k}/beam"] = Entry(channel.beam_table)
+            entries[datasets.channel_table(k, "beam")] = Entry(channel.beam_table)
         if channel.passband and channel.spec.bandpass is not None:
             described["frequency"] = channel.passband.nominal
             band = np.array([channel.passband.ghz, channel.passband.transmission])
-            entries[f"recipe/channels/{k}/bandpass"] = Entry(band)
+            entries[datasets.channel_table(k, "bandpass")] = Entry(band)
     if measure := job.inputs.rotation_measure:
         sky = scalar_sky("rotation", measure, session)
         labels = MapLabels(["RM"], sky.pixelization, "rad/m^2", sky.frame)
-        entries["recipe/rotation_measure"] = Entry(sky.values, labels.attributes())
+        entries[datasets.ROTATION_MEASURE] = Entry(sky.values, labels.attributes())
     if isinstance(fill := job.inputs.fill, Catalogue):
         theta, phi = np.degrees(fill.centres).T
         table = np.stack([phi, 90 - theta, 60 * np.degrees(fill.radii)], axis=1)
-        entries["recipe/sources"] = Entry(table, {"COORDSYS": fill.frame} if fill.frame else {})
+        entries[datasets.SOURCES] = Entry(table, {"COORDSYS": fill.frame} if fill.frame else {})
     elif fill:
         sky = scalar_sky("fill", fill, session)
         labels = MapLabels(["MASK"], sky.pixelization, "", sky.frame)
-        entries["recipe/fill"] = Entry(sky.values, labels.attributes())
+        entries[datasets.FILL] = Entry(sky.values, labels.attributes())
     root = {"id": os.urandom(16).hex(), "created": datetime.now(UTC).isoformat(timespec="seconds")}
     if job.saved:
         unsaved = PrivateFolder.holding(job.saved.path)
@@ -129,13 +131,12 @@ def job_entries(job: Job, session: Session) -> dict[str, Entry]:
 
 def field_entries(cleaning: Cleaning, solution: Solution) -> dict[str, Entry]:
     job, field, grids = cleaning.job, cleaning.field, cleaning.maps.grids
-    recipe, scales = f"recipe/{field.stokes}", field.scales
+    recipe, scales = partial(datasets.recipe, field.stokes), field.scales
     entries = {
-        f"{recipe}/{name}": Entry(getattr(field.filters, own))
-        for name, own in _FILTER_ARRAYS.items()
+        recipe(name): Entry(getattr(field.filters, own)) for name, own in _FILTER_ARRAYS.items()
     }
     entries |= {
-        f"{recipe}/names": as_json(
+        recipe("names"): as_json(
             {
                 "method": field.method.name,
                 "channels": [channel.name for channel in field.channels],
@@ -144,49 +145,41 @@ def field_entries(cleaning: Cleaning, solution: Solution) -> dict[str, Entry]:
                 "inputs": field.filters.names,
             }
         ),
-        f"{recipe}/nsides": Entry(np.array([pixelization.nside for pixelization, _ in grids])),
-        f"{recipe}/starts": Entry(field.filters.starts),
-        f"{recipe}/active": Entry(scales.active),
-        f"{recipe}/edges": Entry(scales.edges),
+        recipe("nsides"): Entry(np.array([pixelization.nside for pixelization, _ in grids])),
+        recipe("starts"): Entry(field.filters.starts),
+        recipe("active"): Entry(scales.active),
+        recipe("edges"): Entry(scales.edges),
     }
     if scales.bands:
-        entries[f"{recipe}/windows"] = Entry(np.array([band.window for band in scales.bands]))
-        entries[f"{recipe}/sigma"] = Entry(np.array([band.sigma for band in scales.bands]))
+        entries[recipe("windows")] = Entry(np.array([band.window for band in scales.bands]))
+        entries[recipe("sigma")] = Entry(np.array([band.sigma for band in scales.bands]))
     for grid, flags in cleaning.footprint.flags.items():
-        entries[f"{recipe}/missing/{grid_name(grid)}"] = Entry(flags)
+        entries[datasets.missing(field.stokes, grid_name(grid))] = Entry(flags)
     if mask := cleaning.usable.mask:
         labels = scalar_labels(job, "mask")
-        entries["recipe/mask"] = Entry(mask.values, labels.attributes())
+        entries[datasets.MASK] = Entry(mask.values, labels.attributes())
     if cleaning.faded:
-        entries[f"{recipe}/masked_weights"] = Entry(cleaning.faded.weights)
+        entries[recipe("masked_weights")] = Entry(cleaning.faded.weights)
     if cleaning.dipoles:
         entries["dipoles"] = Entry(cleaning.dipoles.amplitudes[MapSet.DATA])
     if solution.regions:
         labels = scalar_labels(job, "label")
-        entries["recipe/regions"] = Entry(solution.regions.label_map, labels.attributes())
-        entries["recipe/labels"] = Entry(solution.regions.labels)
+        entries[datasets.REGIONS] = Entry(solution.regions.label_map, labels.attributes())
+        entries[datasets.LABELS] = Entry(solution.regions.labels)
     if solution.whitening is not None:
-        entries[f"fit/{field.stokes}/whitening"] = Entry(solution.whitening)
+        entries[datasets.fit(field.stokes, "whitening")] = Entry(solution.whitening)
     for name in ("moments", "modes", "loss", "directions", "sigma"):
         if (found := getattr(solution.fit, name, None)) is not None:
-            entries[f"fit/{field.stokes}/{name}"] = Entry(found)
+            entries[datasets.fit(field.stokes, name)] = Entry(found)
     if solution.band_filters is not None:
-        entries[f"{recipe}/band_filters"] = Entry(solution.band_filters)
+        entries[recipe("band_filters")] = Entry(solution.band_filters)
     for name, weights in solution.weights.items():
         inputs = np.eye(len(field.filters.names))
-        forms = {"weights": field.filters.signs} | (
-            {"alphas": -inputs[:, 1:]} if field.method.templates else {}
-        )
-        for root, matrix in forms.items():
-            entries[f"{weights_group(job, field, root)}/{name}"] = _weights_entry(
-                name, weights, matrix
-            )
+        for alphas in {False, field.method.templates}:
+            path = datasets.weights(name, second=job.is_second(field), alphas=alphas)
+            matrix = -inputs[:, 1:] if alphas else field.filters.signs
+            entries[path] = _weights_entry(name, weights, matrix)
     return entries
-
-
-def field_name(job: Job, field: FieldJob, name: str) -> str:
-    """That of a map which each field has for itself."""
-    return f"{name}_temperature" if field.stokes == "T" and len(job.fields) > 1 else name
 
 
 def _weights_entry(name: str, weights: Weights, matrix: Array) -> Entry:
@@ -205,22 +198,22 @@ def _weights_entry(name: str, weights: Weights, matrix: Array) -> Entry:
 
 def load_recipe(result: ResultFile, stokes: str) -> tuple[list[str], InputFilters, Scales]:
     """The names of a field's channels, and how they were mixed and grouped."""
-    recipe = f"recipe/{stokes}"
-    names = result.json(f"{recipe}/names")
-    arrays = {own: result.array(f"{recipe}/{name}") for name, own in _FILTER_ARRAYS.items()}
-    stored = f"{recipe}/starts" in result
-    starts = result.array(f"{recipe}/starts") if stored else np.zeros_like(arrays["reach"])
+    recipe = partial(datasets.recipe, stokes)
+    names = result.json(recipe("names"))
+    arrays = {own: result.array(recipe(name)) for name, own in _FILTER_ARRAYS.items()}
+    stored = recipe("starts") in result
+    starts = result.array(recipe("starts")) if stored else np.zeros_like(arrays["reach"])
     filters = InputFilters(names["inputs"], starts=starts, **arrays)
-    scales = Scales(result.array(f"{recipe}/active"), result.array(f"{recipe}/edges"))
-    if f"{recipe}/windows" in result:
-        pairs = zip(result.array(f"{recipe}/windows"), result.array(f"{recipe}/sigma"), strict=True)
+    scales = Scales(result.array(recipe("active")), result.array(recipe("edges")))
+    if recipe("windows") in result:
+        pairs = zip(result.array(recipe("windows")), result.array(recipe("sigma")), strict=True)
         scales.bands = [Band(window, float(sigma), 0.0) for window, sigma in pairs]
     return names["channels"], filters, scales
 
 
 def load_grids(result: ResultFile, stokes: str) -> list[Grid]:
     """Those of a field's channels."""
-    names, nsides = result.json(f"recipe/{stokes}/names"), result.array(f"recipe/{stokes}/nsides")
+    names, nsides = result.recipe_names(stokes), result.recipe(stokes, "nsides")
     cars = [car_in(str(result.path), own or {}) for own in names.get("grids", [None] * nsides.size)]
     places = zip(cars, nsides.tolist(), names["frames"], strict=True)
     return [(car or Healpix(nside), frame) for car, nside, frame in places]

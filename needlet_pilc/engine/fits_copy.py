@@ -8,6 +8,7 @@ import numpy as np
 
 from ..core.streams import Array, Computed, Source
 from ..ilc.methods import METHODS
+from ..io import datasets
 from ..io.files import reading, writing
 from ..io.maps.fits import BLOCK
 from ..io.maps.writers import MapLabels, write_fits_maps
@@ -16,9 +17,11 @@ from .job.channels import gaussian_log_beam
 
 FITS_SUFFIXES = (".fits", ".fit", ".fts")
 
-_MAPS = (
-    "map", "noise", "taper", "channel_count", "taper_temperature", "channel_count_temperature",
-)  # fmt: skip
+_MAPS = ["map", "noise"] + [
+    datasets.beside(name, second=second)
+    for second in (False, True)
+    for name in ("taper", "channel_count")
+]
 _SHARED_CARDS = ("FWHM", "FWHMUNIT", "FREQ", "LMAX", "METHOD", "DOMAIN")
 _BEAM = "BEAM"
 
@@ -29,7 +32,7 @@ def write_fits_copy(result: ResultFile, path: Path) -> None:
     parts = [part for part in ("T", "QU") if part[0] in own["COLUMNS"].split()]
     cards = {key: own[key] for key in _SHARED_CARDS if key in own}
     cards |= _spectrum_cards(result, run, parts)
-    beam = np.concatenate([result.array(f"/recipe/{part}/beam") for part in parts])
+    beam = np.concatenate([result.recipe(part, "beam") for part in parts])
     gaussian = [gaussian_log_beam(own.get("FWHM", 0.0), part, run["lmax"]) for part in parts]
     tabulated = not np.allclose(beam, np.exp(np.concatenate(gaussian)), rtol=1e-9, atol=1e-30)
     if tabulated:
@@ -41,7 +44,7 @@ def write_fits_copy(result: ResultFile, path: Path) -> None:
 
 
 def _spectrum_cards(result: ResultFile, run: dict[str, Any], parts: list[str]) -> dict[str, Any]:
-    direct = any(result.array(f"/recipe/{part}/direct").any() for part in parts)
+    direct = any(result.recipe(part, "direct").any() for part in parts)
     cards: dict[str, Any] = {
         "PIXWIN": (run["pixel_window"], "the map holds its pixel window"),
         "RUNLMAX": (run["lmax"], "the lmax of the run"),
@@ -53,7 +56,7 @@ def _spectrum_cards(result: ResultFile, run: dict[str, Any], parts: list[str]) -
         cards["LOWEST"] = lowest, "below this l the map lacks the sky"
     if "taper" in run:
         cards["TAPERDEG"] = run["taper"], "the width of the taper in degrees"
-    frames = (frame for p in parts for frame in result.json(f"/recipe/{p}/names")["frames"])
+    frames = (frame for p in parts for frame in result.recipe_names(p)["frames"])
     for frame, _ in Counter(filter(None, frames)).most_common(1):
         cards["CHANSYS"] = frame, "the frame of most channels"
     return cards
@@ -64,7 +67,7 @@ def lowest_multipole(result: ResultFile, parts: list[str]) -> int:
     run, lowest = result.json("/run"), 0
     starts = {channel["name"]: channel.get("multipoles", [0])[0] for channel in run["channel"]}
     for part in parts:
-        names = result.json(f"/recipe/{part}/names")
+        names = result.recipe_names(part)
         carriers = names["inputs"][:1] if METHODS[names["method"]].templates else names["channels"]
         lowest = max(lowest, min(starts[name] for name in carriers))
     return lowest

@@ -12,11 +12,12 @@ from ..core.cautions import Caution
 from ..core.errors import Findings, InputError
 from ..core.progress import Progress, choose_progress
 from ..core.streams import Array, Computed, Source, Stacked
+from ..io import datasets
 from ..io.files import check_unchanged, replacing, user_path
 from ..io.maps.writers import MapLabels, write_fits_maps
 from ..sphere.pixelization import Pixelization
 from ..sphere.resample import SkyMap
-from .archive import field_name, map_cards, map_labels, scalar_labels
+from .archive import map_cards, map_labels, scalar_labels
 from .job.channels import OpenChannel
 from .job.foreground_job import ForegroundJob, prepare_foregrounds, ready_to_separate
 from .job.job import FieldJob, Job
@@ -163,7 +164,7 @@ def _write_channel(path: Path, job: Job, channel: OpenChannel, fields: Sequence[
     extensions: dict[str, tuple[Source, MapLabels]] = {"MAP": (maps, map_labels(described))}
     for done in own:
         if taper := done.tapers.get(channel):
-            name = field_name(described, done.cleaning.field, "taper")
+            name = datasets.beside("taper", second=described.is_second(done.cleaning.field))
             extensions[name.upper()] = taper, scalar_labels(job, name)
     write_fits_maps(path, extensions, cards)
 

@@ -12,6 +12,7 @@ import numpy as np
 from ..core.errors import Findings, InputError
 from ..core.progress import Progress, choose_progress
 from ..core.streams import Array
+from ..io import datasets
 from ..io.results import ResultFile
 from ..sphere.frames import FRAME_NAMES, frames_differ
 from .archive import load_grids, load_recipe
@@ -114,7 +115,7 @@ def prepare_replay(path: Path, other: Description) -> Job:
             if key not in (*_OWN_IN_CHANNEL, "fit_file")
         }
         for table in {"beam", "bandpass"} & kept.keys():
-            kept[table] = saved.array(f"recipe/channels/{k}/{table}")
+            kept[table] = saved.array(datasets.channel_table(k, table))
         if "bandpass" in kept:
             kept["bandpass"] = RecordedBandpass(file=kept["bandpass"])
         channels.append(kept | {key: getattr(spec, key) for key in _OWN_IN_CHANNEL})
@@ -126,7 +127,7 @@ def prepare_replay(path: Path, other: Description) -> Job:
     check_channels(run, findings)
     inputs = open_inputs(run, [path, *([run_file] if run_file else [])], findings)
     if inputs.regions is not None:  # resampling may have left some out of the stored map
-        inputs.labels = saved.array("recipe/labels")
+        inputs.labels = saved.array(datasets.LABELS)
     described = given.model_dump(mode="json", exclude_none=True)
     for key in given.model_fields_set.intersection(_OVERRULED):
         if described.get(key) != stored.get(key):
@@ -193,19 +194,19 @@ def _embedded(stored: dict[str, Any], saved: ResultFile) -> dict[str, Any]:
     }
     if "table" in stored["needlet"]:
         keys["needlet"] = stored["needlet"] | {"table": np.empty(0)}
-    if "recipe/mask" in saved:
-        keys["mask"] = {"file": saved.path, "extension": "recipe/mask"}
-    if "recipe/fill" in saved:
-        keys["fill"] = {"file": saved.path, "extension": "recipe/fill"}
-    if "recipe/sources" in saved:
-        frame = saved.attributes("recipe/sources").get("COORDSYS")
-        keys["fill"] = {"file": saved.array("recipe/sources"), "frame": frame}
-    if "recipe/regions" in saved:
+    if datasets.MASK in saved:
+        keys["mask"] = {"file": saved.path, "extension": datasets.MASK}
+    if datasets.FILL in saved:
+        keys["fill"] = {"file": saved.path, "extension": datasets.FILL}
+    if datasets.SOURCES in saved:
+        frame = saved.attributes(datasets.SOURCES).get("COORDSYS")
+        keys["fill"] = {"file": saved.array(datasets.SOURCES), "frame": frame}
+    if datasets.REGIONS in saved:
         keys["pixel"] = stored["pixel"] | {
-            "regions": {"file": saved.path, "extension": "recipe/regions"}
+            "regions": {"file": saved.path, "extension": datasets.REGIONS}
         }
-    if "recipe/rotation_measure" in saved:
-        keys["rotation_measure"] = {"file": saved.path, "extension": "recipe/rotation_measure"}
+    if datasets.ROTATION_MEASURE in saved:
+        keys["rotation_measure"] = {"file": saved.path, "extension": datasets.ROTATION_MEASURE}
     return keys
 
 

@@ -4,7 +4,7 @@ import os
 import shutil
 from collections.abc import Iterator, Sequence
 from copy import copy
-from functools import cached_property
+from functools import cached_property, partial
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from ..core.errors import InputError
 from ..core.streams import Array, Computed
 from ..domains.local import interpolated
 from ..ilc.methods import METHODS, hermitian
+from ..io import datasets
 from ..io.files import check_output, replacing, same_file, user_path, writing
 from ..io.maps.wcs import astropy_wcs, wcs_cards
 from ..io.results import ResultFile, check_no_study
@@ -206,11 +207,11 @@ class Result:
 
         `map` is still multiplied by it. `spectra` divides it out when it is given the result.
         """
-        return self._optional_map("taper" + "_temperature" * self._is_second(field))
+        return self._optional_map(datasets.beside("taper", second=self._is_second(field)))
 
     def channel_count(self, field: str | None = None) -> Array | None:
         """A map of how many channels each pixel was cleaned with, or None if all had the same."""
-        return self._optional_map("channel_count" + "_temperature" * self._is_second(field))
+        return self._optional_map(datasets.beside("channel_count", second=self._is_second(field)))
 
     def layers(self, field: str | None = None) -> list["Result"]:
         """The parts of a run with `footprints = "each"`, one for each set of channels.
@@ -286,7 +287,7 @@ class Result:
             regions = Computed(
                 1,
                 self._pixelization.size,
-                lambda *span: self._file.array("/recipe/regions", slice(*span)),
+                lambda *span: self._file.layer(0).array(datasets.REGIONS, slice(*span)),
             )
             labels = SkyMap(regions, None, self._pixelization, np.nan).on_grid(grid, None).read()[0]
             by_pixel: Array = self._file.array(name)[np.searchsorted(self.labels, labels)]
@@ -313,7 +314,7 @@ class Result:
 
         If there is one more set of weights than of labels, it is for the pixels without a label.
         """
-        labels = self._optional("/recipe/labels")
+        labels = self._optional(f"/{datasets.LABELS}")
         return np.empty(0, np.int64) if labels is None else labels.astype(np.int64)
 
     def covariance(self, group: int = 0, field: str | None = None) -> tuple[Array, Array]:
@@ -349,7 +350,7 @@ class Result:
 
         It is None unless the run was adaptive.
         """
-        return self._optional(f"fit/{self._field(field)}/directions")
+        return self._optional(datasets.fit(self._field(field), "directions"))
 
     def locality(self, field: str | None = None) -> Array | None:
         """For each band, the smallest scale over which the adaptive weights were fitted.
@@ -357,7 +358,7 @@ class Result:
         The scale is the sigma of a Gaussian window in degrees, and is 180 for a band that has the
         same weights everywhere. It is None unless the run was adaptive.
         """
-        sigma = self._optional(f"fit/{self._field(field)}/sigma")
+        sigma = self._optional(datasets.fit(self._field(field), "sigma"))
         return None if sigma is None else np.degrees(sigma)
 
     def _named_inputs(self) -> list[Path]:
@@ -365,7 +366,7 @@ class Result:
         return [*_paths_in([read, self._file.attributes("/").get("weights_from")])]
 
     def _field(self, field: str | None) -> str:
-        present = self._file.names("recipe")
+        present = self._file.names(datasets.RECIPE)
         chosen = field.upper() if field else "QU" if "QU" in present else "T"
         if chosen not in ("T", "QU") or chosen not in present:
             raise InputError(
@@ -377,10 +378,10 @@ class Result:
         return self._field(field) == "T" and len(self.components) > 1
 
     def _names(self, field: str | None) -> Any:
-        return self._file.json(f"recipe/{self._field(field)}/names")
+        return self._file.recipe_names(self._field(field))
 
     def _recipe(self, name: str, field: str | None) -> Array:
-        return self._file.array(f"recipe/{self._field(field)}/{name}")
+        return self._file.array(datasets.recipe(self._field(field), name))
 
     def _optional(self, name: str) -> Array | None:
         return self._file.array(name) if name in self._file else None
@@ -394,7 +395,7 @@ class Result:
         return np.ascontiguousarray(car.image(values)) if isinstance(car, Car) else values
 
     def _fit(self, name: str, field: str | None, group: int | None = None) -> Array:
-        dataset = f"fit/{self._field(field)}/{name}"
+        dataset = datasets.fit(self._field(field), name)
         if dataset not in self._file:
             raise InputError(f"{self.name}: nothing was fitted: it used another result's weights")
         count = self._file.shape(dataset)[0]
@@ -407,17 +408,15 @@ class Result:
             raise InputError(f"{self.name}: the {self.run['domain']} domain has no {what}")
 
     def _dataset(self, root: str, band: int | None, field: str | None) -> str:
-        group = f"{root}/temperature" if self._is_second(field) else root
+        path = partial(datasets.weights, second=self._is_second(field), alphas=root == "alphas")
         if band is not None:
             self._need_domain("needlet", "bands")
         if self.run["domain"] != "needlet":
-            return next(
-                n for k in ("global", "regions", "bins") if (n := f"{group}/{k}") in self._file
-            )
+            return next(filter(self._file.__contains__, map(path, ("global", "regions", "bins"))))
         count = len(self.windows(field))
         if band is None or not -count <= band < count:
             raise InputError(f"{self.name}: give a band from 0 to {count - 1}")
-        return f"{group}/band_{band % count}"
+        return path(f"band_{band % count}")
 
 
 ResultOrPath = Result | str | os.PathLike[str]

@@ -8,11 +8,12 @@ import numpy as np
 
 from ..core.progress import Progress, choose_progress
 from ..core.streams import Source, Store
+from ..io import datasets
 from ..io.files import check_unchanged, replacing
 from ..io.hdf5 import allocate
 from ..io.maps.writers import MarkingUnseen
-from ..io.results import Entry, ResultFile, complete_result, layer_root
-from .archive import field_entries, field_name, job_entries, scalar_labels
+from ..io.results import Entry, ResultFile, complete_result
+from .archive import field_entries, job_entries, scalar_labels
 from .fits_copy import write_fits_copy
 from .job.channels import MapSet
 from .job.job import Job
@@ -83,7 +84,10 @@ def _write_result(job: Job, output: Path, progress: Progress, group: ProcessGrou
             components = field.method.components
             outputs = {name: maps[names[name]].rows(row, components) for name in field.outputs}
             own = _clean_layers(cleanings, outputs, entries, session)
-            beside = {field_name(job, field, name): values for name, values in own.items()} | beside
+            beside = {
+                datasets.beside(name, second=job.is_second(field)): values
+                for name, values in own.items()
+            } | beside
             row += components
         entries |= {n: Entry(m, scalar_labels(job, n).attributes()) for n, m in beside.items()}
         session.workspace.drop_buffer()
@@ -110,7 +114,7 @@ def _clean_layers(
         return {"taper": taper} if taper else {}
     stores = [{name: layer_store(cleaning, name) for name in outputs} for cleaning in cleanings]
     for number, (cleaning, own) in enumerate(zip(cleanings, stores, strict=True)):
-        entries |= {layer_root(number) + name: e for name, e in _clean(cleaning, own).items()}
+        entries |= {datasets.layer(number) + name: e for name, e in _clean(cleaning, own).items()}
     with session.stage(first.title("Blending layers"), len(outputs)) as advance:
         for name, out in outputs.items():
             blend = blended(cleanings, [own[name] for own in stores])

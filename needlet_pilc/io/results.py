@@ -16,6 +16,7 @@ from ..core.cautions import Caution, with_codes
 from ..core.errors import InputError
 from ..core.streams import Array, Source, spans
 from ..sphere.pixelization import Healpix, Pixelization
+from . import datasets
 from .files import file_format
 from .hdf5 import read_hdf5, text_attribute, write_hdf5
 from .maps.wcs import car_in
@@ -42,10 +43,6 @@ class Entry:
 
     data: Array | Rows | Source | str | None
     attributes: Mapping[str, Any] = field(default_factory=dict)
-
-
-def layer_root(number: int) -> str:
-    return f"layers/{number}/" if number else ""
 
 
 def as_json(value: Any) -> Entry:
@@ -188,11 +185,19 @@ class ResultFile(_MarkedFile):
     def layer(self, number: int) -> "ResultFile":
         """The same file, with names that start in one of its layers. The first is its root."""
         view = copy(self)
-        view.root = f"/{layer_root(number)}"
+        view.root = f"/{datasets.layer(number)}"
         return view
 
     def layers(self, stokes: str) -> int:
-        return 1 + sum(f"layers/{name}/recipe/{stokes}" in self for name in self.names("layers"))
+        later = (self.layer(int(name)) for name in self.names(datasets.LAYERS))
+        return 1 + sum(stokes in layer.names(datasets.RECIPE) for layer in later)
+
+    def recipe(self, stokes: str, name: str) -> Array:
+        return self.array(datasets.recipe(stokes, name))
+
+    def recipe_names(self, stokes: str) -> Any:
+        """The method of a field, and the names, frames and grids of its channels."""
+        return self.json(datasets.recipe(stokes, "names"))
 
     @property
     def pixelization(self) -> Pixelization:

@@ -17,6 +17,7 @@ from ..engine.runtime.executors import ProcessGroup
 from ..engine.runtime.limits import limits_for
 from ..engine.runtime.private import PrivateFolder
 from ..engine.settings.resources import Resources
+from ..io import datasets
 from ..io.files import check_folder, same_file
 from ..io.maps.writers import UNSEEN
 from ..io.results import ResultFile
@@ -73,7 +74,7 @@ class ResultSky(Sky):
     @property
     def band_limit(self) -> int:
         """Pixels that were combined as they are hold power past the run's lmax."""
-        direct = (self.file.array(f"recipe/{part}/direct").any() for part in parts_of(self.fields))
+        direct = (self.file.recipe(part, "direct").any() for part in parts_of(self.fields))
         return 3 * self.nside - 1 if any(direct) else self.lmax
 
     @property
@@ -90,7 +91,7 @@ class ResultSky(Sky):
         return isinstance(other, ResultSky) and same_file(self.result.path, other.result.path)
 
     def channel_frames(self, fields: str) -> list[str | None]:
-        names = (self.file.json(f"recipe/{part}/names") for part in parts_of(fields))
+        names = (self.file.recipe_names(part) for part in parts_of(fields))
         return [frame for own in names for frame in own["frames"]]
 
     @property
@@ -106,7 +107,7 @@ class ResultSky(Sky):
         return np.concatenate([self.result.beam(part) for part in parts_of(fields)])
 
     def caveats(self, fields: str, *, masked: bool) -> list[Caution]:
-        found = [mixed_layers(self.name)] * ("layers" in self.file and not masked)
+        found = [mixed_layers(self.name)] * (datasets.LAYERS in self.file and not masked)
         if self.result.fwhm is None and (self.beam(fields) == 1).all():
             found.append(
                 Caution("no_beam", f"{self.name}: its run stated no beam, so none is removed")

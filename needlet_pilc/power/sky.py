@@ -9,11 +9,12 @@ import numpy as np
 
 from ..core.cautions import Caution
 from ..core.streams import Array, Computed, Source
+from ..io import datasets
 from ..sphere.pixelization import Pixelization
+from ..sphere.taper import TAPER_DEGREES
 
 # A taper does not commute with beams and needlets. Dividing by less would amplify the difference.
 _LEAST_TAPER = 0.5
-_USUAL_TAPER_DEGREES = 5.0
 
 
 class Sky(ABC):
@@ -86,12 +87,12 @@ def parts_of(fields: str) -> list[str]:
 
 def taper_name(part: str, fields: str) -> str:
     """In a result of all three fields, temperature has a taper of its own."""
-    return "taper_temperature" if part == "T" and len(fields) == 3 else "taper"
+    return datasets.beside("taper", second=part == "T" and len(fields) == 3)
 
 
 def intact_under_taper(lmax: int, degrees: float | None) -> int:
     """A taper moves some power from just below lmax to above it, where the run drops it."""
-    return lmax - min(ceil(90 / (degrees or _USUAL_TAPER_DEGREES)), lmax // 4)
+    return lmax - min(ceil(90 / (degrees or TAPER_DEGREES)), lmax // 4)
 
 
 def without_tapers(values: Source, tapers: Mapping[str, Source]) -> Source:

@@ -41,7 +41,7 @@ def add_covariances(page: Page, overview: Overview) -> None:
         caption = "The covariances C+ = ⟨QQ + UU⟩ and C- = ⟨QU - UQ⟩ between the inputs"
     caption += ", after whitening" * overview.result.run["whiten"]
     caption += ". Each input is scaled to a variance of 1. The columns are in the rows' order."
-    idle = not overview.file.array(f"recipe/{overview.field}/active").all()
+    idle = not overview.file.recipe(overview.field, "active").all()
     page.pictures(pictures, max(len(shown), 2), caption + " Grey inputs take no part." * idle)
 
 

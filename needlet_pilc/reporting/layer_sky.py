@@ -5,6 +5,7 @@ import numpy as np
 from ..core.streams import Array, Source
 from ..engine.archive import load_grids
 from ..engine.stages.prepare.footprint import grid_name, missing_sky
+from ..io import datasets
 from ..io.results import ResultFile
 from ..power.result_sky import ResultSky
 from ..sphere.frames import angles_in
@@ -23,13 +24,13 @@ class StoredRow(Source):
 
 
 def stored_map(sky: ResultSky, name: str) -> SkyMap | None:
-    """A scalar map on the result's grid, such as "recipe/mask", if the result has it."""
+    """A scalar map on the result's grid, such as the mask, if the result has it."""
     return sky.on_sky(StoredRow(sky.file, name)) if name in sky.file else None
 
 
 def channel_count(sky: ResultSky, field: str) -> SkyMap | None:
     second = field == "T" and len(sky.fields) > 1
-    return stored_map(sky, "channel_count" + "_temperature" * second)
+    return stored_map(sky, datasets.beside("channel_count", second=second))
 
 
 def layer_at(sky: ResultSky, field: str, angles: Array) -> Array:
@@ -48,7 +49,7 @@ def layer_at(sky: ResultSky, field: str, angles: Array) -> Array:
         used = fewest == len(grids)
         for grid in set(grids):
             used &= grid[0].pixel_at(angles_in(angles, sky.frame, grid[1])) >= 0
-            if (name := f"recipe/{field}/missing/{grid_name(grid)}") in file:
+            if (name := datasets.missing(field, grid_name(grid))) in file:
                 missing = missing_sky(StoredRow(file, name, np.uint8), grid)
                 used &= missing.at(angles, sky.frame)[0] == 0
         layers[used] = number

@@ -44,7 +44,7 @@ class Overview:
     @cached_property
     def inputs(self) -> list[str]:
         """What the covariances are between: the channels, or the data and the templates."""
-        return list(self.file.json(f"recipe/{self.field}/names")["inputs"])
+        return list(self.file.recipe_names(self.field)["inputs"])
 
     @cached_property
     def windows(self) -> Array:

@@ -12,6 +12,7 @@ from ..engine.job.channels import open_channel
 from ..engine.settings.description import Channel, RecordedBandpass
 from ..engine.settings.run_file import validated
 from ..engine.stages.prepare.unpacking import ring_ordered
+from ..io import datasets
 from ..io.maps.opening import MapOpener
 from ..power.coverage import find_coverage
 from ..power.master.weighting import Weighting
@@ -51,7 +52,7 @@ class SkyMaps:
     @cached_property
     def mask(self) -> Array | None:
         """One value for each point. Results of format 1 do not keep their mask."""
-        stored = stored_map(self.sky, "recipe/mask")
+        stored = stored_map(self.sky, datasets.MASK)
         return None if stored is None else self.canvas.averaged(stored)[0]
 
     def mask_picture(self) -> Picture | None:
@@ -100,7 +101,7 @@ class SkyMaps:
             raise InputError(f"channel '{name}' is an external template")
         if "file" in keys:
             keys.pop("splits", None)
-        if (bandpass := f"recipe/channels/{k}/bandpass") in self.sky.file:
+        if (bandpass := datasets.channel_table(k, "bandpass")) in self.sky.file:
             keys["bandpass"] = RecordedBandpass(file=self.sky.file.array(bandpass))
         opener = MapOpener(Findings())
         channel = open_channel(name, validated(Channel, keys, None), [field], opener)

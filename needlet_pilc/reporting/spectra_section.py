@@ -12,6 +12,7 @@ from ..core.workspace import Workspace
 from ..engine.result import Result
 from ..engine.runtime.machine import return_free_memory
 from ..engine.settings.run_file import validated
+from ..io import datasets
 from ..power.bandpowers import Spectra
 from ..power.coverage import find_coverage
 from ..power.master.estimator import Master
@@ -30,8 +31,8 @@ class DefaultSpectra:
 
     def __init__(self, result: Result) -> None:
         mask, sky, self.notes = result.run.get("mask"), ResultSky(result), list[Caution]()
-        if mask and "recipe/mask" in sky.file:
-            mask = {"file": result.path, "extension": "recipe/mask"}
+        if mask and datasets.MASK in sky.file:
+            mask = {"file": result.path, "extension": datasets.MASK}
         elif mask and not Path(mask["file"]).is_file():
             mask = None
             self.notes.append(
@@ -66,7 +67,7 @@ class DefaultSpectra:
 def true_spectra(sky: ResultSky, spectra: Spectra, truth: Array, workspace: Workspace) -> Curves:
     """Those of a simulated CMB and of the result's error, measured as `spectra` were."""
     cleaned, grid = sky.untapered(sky.fields), sky.pixelization
-    mask = StoredRow(sky.file, "recipe/mask") if "recipe/mask" in sky.file else None
+    mask = StoredRow(sky.file, datasets.MASK) if datasets.MASK in sky.file else None
     master = Master(
         grid,
         spectra.edges,

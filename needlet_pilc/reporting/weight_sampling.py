@@ -8,6 +8,7 @@ import numpy as np
 from ..core.errors import InputError
 from ..core.streams import Array, spans
 from ..engine.result import Result
+from ..io import datasets
 from ..io.results import ResultFile
 from ..sphere.cells import CellGrid
 from ..sphere.resample import SkyMap
@@ -65,7 +66,7 @@ class StoredWeights:
         if self.is_uniform:
             return np.zeros(ones.shape, np.int64), ones
         if self._name.endswith("regions"):
-            labels = StoredRow(self._file, "/recipe/regions")
+            labels = StoredRow(self._file.layer(0), datasets.REGIONS)
             found = SkyMap(labels, None, self._file.pixelization, np.nan).at(angles, None)
             return np.searchsorted(self._result.labels, found), ones
         return _between_cells(CellGrid(self._file.attributes(self._name)["cell_rows"]), angles)

@@ -12,9 +12,9 @@ from .edges import distance_from
 from .grids import healpix_grid
 from .pixelization import Healpix, Pixelization
 from .resample import SkyMap
+from .taper import TAPER_DEGREES
 from .transforms import analyse, synthesize
 
-_DEFAULT_DEGREES = 5.0
 _COARSE_NSIDE = 256
 # In units of 1 / nside of the coarse map: the smoothing that hides its pixels, and how far from
 # the edge the rise begins, so that the smoothing does not carry it outside.
@@ -113,12 +113,12 @@ def _rise(outside: Array, degrees: float | None) -> tuple[Array, float]:
     if outside.all() or not outside.any():
         return np.float32(1) - outside, 0.0
     clearance = _CLEARANCE / np.sqrt(outside.size / 12)
-    farthest = clearance + np.radians(degrees or 2 * _DEFAULT_DEGREES)
+    farthest = clearance + np.radians(degrees or 2 * TAPER_DEGREES)
     depth = distance_from(outside, farthest).astype(np.float32)
     depth -= clearance
     if depth.max() <= 0:
         return np.zeros_like(depth), 0.0
-    degrees = degrees or min(_DEFAULT_DEGREES, float(np.degrees(depth.max())) / 2)
+    degrees = degrees or min(TAPER_DEGREES, float(np.degrees(depth.max())) / 2)
     rise = np.clip(depth / np.float32(np.radians(degrees)), 0, 1)
     rise -= np.sin(2 * np.pi * rise) / (2 * np.pi)
     return rise, degrees

@@ -11,6 +11,8 @@ from .frames import angles_in
 from .pixelization import Healpix, Pixelization
 from .resample import SkyMap
 
+#: The width over which an edge is faded out, or a weight rises from it, unless another is given.
+TAPER_DEGREES = 5.0
 COARSE_NSIDE = 128
 _SMALL_PATCH = 0.02  # of the sky
 _BATCH = 1 << 14
@@ -45,7 +47,7 @@ def large_holes(empty: Array) -> Array:
 
 
 def find_taper(
-    missing: Sequence[SkyMap], frame: str | None, width: float | None, widest: float = 5.0
+    missing: Sequence[SkyMap], frame: str | None, width: float | None, widest: float = TAPER_DEGREES
 ) -> Taper | None:
     """The taper for the sky that all the maps cover, or None if they only have small holes.
 

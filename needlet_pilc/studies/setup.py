@@ -31,6 +31,7 @@ from ..sky.observing import Observer
 from ..sphere.beams import log_gaussian_beam, pixel_window
 from ..sphere.pixelization import Healpix
 from ..sphere.resample import SkyMap
+from ..sphere.taper import TAPER_DEGREES
 from .description import MonteCarlo
 from .linear import is_linear
 from .provenance import file_stamp, provenance
@@ -39,7 +40,6 @@ from .simulation_files import BuiltInSimulations, UserSimulations, scratch_map
 from .through_engine import Cleaner, EngineRunner
 
 _DEFAULT_BINS, _NARROWEST_BIN = 32, 6
-_WIDEST_DEFAULT_TAPER = 5.0  # degrees
 
 
 @dataclass(frozen=True)
@@ -265,7 +265,7 @@ def _interior(spec: MonteCarlo) -> SkyMap | None:
         return None
     keys = Result(spec.weights).run if spec.weights else spec.run_keys
     taper = keys.get("taper")
-    taper = taper if isinstance(taper, int | float) else _WIDEST_DEFAULT_TAPER
+    taper = taper if isinstance(taper, int | float) else TAPER_DEGREES
     margin = taper + 2 * float(np.degrees(np.sqrt(np.pi / 3) / spec.nside))
     if spec.patch.radius <= margin:
         raise InputError(

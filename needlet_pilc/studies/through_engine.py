@@ -23,6 +23,7 @@ from ..engine.settings.description import Run
 from ..engine.settings.run_file import validated
 from ..engine.stages.prepare.unpacking import ring_ordered
 from ..ilc.methods import METHODS, Method
+from ..io import datasets
 from ..io.maps.opening import MapOpener, Stated
 from ..io.results import ResultFile
 from .records import MapStatistics, Record, case_record
@@ -152,7 +153,7 @@ class EngineRunner:
     def _check_taper(self, result: Result, opener: MapOpener, workspace: Workspace) -> None:
         """A taper under the mask would lower what is measured without a sign."""
         is_second = self.statistics.stokes == "T" and len(result.components) > 1
-        name = "taper_temperature" if is_second else "taper"
+        name = datasets.beside("taper", second=is_second)
         if name not in ResultFile(result.path):
             return
         mask = self.statistics.mask

@@ -142,6 +142,10 @@ class Job:
         """Whether a pixel of the result depends on more than that pixel of the inputs."""
         return self.run.domain != "pixel" or field.method.fields == "EB"
 
+    def is_second(self, field: FieldJob) -> bool:
+        """Whether this is temperature beside polarization, whose datasets have other names."""
+        return field.stokes == "T" and len(self.fields) > 1
+
     def title(self, stage: str, field: FieldJob) -> str:
         """The name under which a stage of this field is shown."""
         return f"{stage} ({field.stokes})" if len(self.fields) > 1 else stage

@@ -8,6 +8,7 @@ import numpy as np
 
 from ....core.streams import Records, Store
 from ....domains.local import mean_weights
+from ....io import datasets
 from ....io.hdf5 import Shape
 from ....sphere.alm import FilteredAlm
 from ....sphere.windows import synthesis_windows
@@ -28,7 +29,7 @@ def run_needlet(cleaning: Cleaning, outputs: Mapping[MapSet, Store]) -> Solution
     factor = first.whitening if first else None
     # What each band's a_lm are multiplied by while its weights act on them.
     filters = np.ones((len(scales.bands), field.method.components, job.geometry.lmax + 1))
-    if job.saved and (stored := f"recipe/{field.stokes}/band_filters") in job.saved:
+    if job.saved and (stored := datasets.recipe(field.stokes, "band_filters")) in job.saved:
         filters = job.saved.array(stored)
     works = (
         partial(adaptive_works, cleaning, first)

@@ -9,6 +9,7 @@ import numpy as np
 from ....core.streams import Array, Records, spans
 from ....domains.pixel import Regions
 from ....domains.sums import Fit
+from ....io import datasets
 from ....io.results import ResultFile
 from ...job.job import FieldJob, Job
 
@@ -34,10 +35,6 @@ class Solution:
     band_filters: Array | None = None  # (bands, components, lmax + 1), under which weights act
 
 
-def weights_group(job: Job, field: FieldJob, root: str = "weights") -> str:
-    return f"{root}/temperature" if field.stokes == "T" and len(job.fields) > 1 else root
-
-
 @dataclass(frozen=True)
 class SavedWeights:
     """One dataset of weights in a result."""
@@ -50,10 +47,8 @@ class SavedWeights:
     @classmethod
     def of(cls, job: Job, field: FieldJob, name: str) -> "SavedWeights | None":
         templates = field.method.templates
-        group = weights_group(job, field, "alphas" if templates else "weights")
-        return (
-            cls(job.saved, f"{group}/{name}", field.method.sets, templates) if job.saved else None
-        )
+        path = datasets.weights(name, second=job.is_second(field), alphas=templates)
+        return cls(job.saved, path, field.method.sets, templates) if job.saved else None
 
     def read(self, where: slice | tuple[()] = ()) -> Array:
         """As (records, sets, inputs)."""

@@ -11,7 +11,7 @@ from ....core.workspace import Workspace
 from ....io.hdf5 import Shape
 from ....sphere.holes import Completed
 from ....sphere.resample import SkyMap
-from ....sphere.taper import Taper, find_taper
+from ....sphere.taper import TAPER_DEGREES, Taper, find_taper
 from ...job.channels import Grid
 from ...job.job import Job
 from ...runtime.scratch import Checkpoint
@@ -19,7 +19,7 @@ from ...runtime.session import Session
 from .unpacking import NativeMap
 
 # In degrees. A layer gives way to the next over as much again, so its taper is narrower.
-_TAPER, _LAYER_TAPER = 5.0, 3.0
+_LAYER_TAPER = 3.0
 _FEW_MODES = 16  # on a small patch, about this many lie below the knee of `fit_filter`
 
 
@@ -130,7 +130,7 @@ def make_footprint(
         return Footprint()
     missing, result = [missing_sky(scanned[grid_name(g)], g) for g in partial], job.geometry.grid
     hidden = [m.on(*result, average=False) for m in missing]
-    widest = _LAYER_TAPER if job.layered else _TAPER
+    widest = _LAYER_TAPER if job.layered else TAPER_DEGREES
     footprint, taper = Footprint(flags), find_taper(missing, result[1], job.run.taper, widest)
     if taper is not None:
         footprint.sky_fraction = float(np.mean(taper.depth > taper.width / 2))

@@ -42,7 +42,7 @@ class FadedAlms:
         """Those of the masked sky, as (bands or bins, sets, inputs)."""
         job, field, scales = self.job, self.field, self.field.scales
         if job.saved:
-            return job.saved.array(f"recipe/{field.stokes}/masked_weights")
+            return job.saved.recipe(field.stokes, "masked_weights")
         sets = 2 if field.method.fields == "EB" else 1
         shape = (len(scales.active), sets * scales.active.shape[1], np.complex128)
         step = Step(f"masked-{field.stokes}", "its weights", self.key, {"weights": shape})

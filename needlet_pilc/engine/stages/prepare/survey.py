@@ -6,6 +6,7 @@ from ....core.cautions import Caution
 from ....core.errors import Findings
 from ....core.streams import Combination, InMemory
 from ....core.workspace import Workspace
+from ....io import datasets
 from ....sphere.pixelization import Healpix
 from ....sphere.taper import COARSE_NSIDE, coarse_nside
 from ...job.channels import Grid, MapSet
@@ -65,7 +66,7 @@ def _scan(maps: ChannelMaps) -> Work:
         members[maps.grids[key.channel]].append(native)
         owners[maps.grids[key.channel]].append(key.channel)
     for grid, natives in members.items():
-        if saved and (flags := f"recipe/{maps.field.stokes}/missing/{grid_name(grid)}") in saved:
+        if saved and (flags := datasets.missing(maps.field.stokes, grid_name(grid))) in saved:
             packed = maps.session.keep(f"saved-{grid_name(grid)}", InMemory(saved.array(flags)))
             natives.append(marks_of(packed, grid))
 
