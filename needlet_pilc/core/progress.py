@@ -5,11 +5,14 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from threading import Event, Thread
 
 from .cautions import Caution
 from .errors import PilcWarning
 
 Advance = Callable[[str], None]
+#: Ends the name of a step whose work was found in scratch.
+KEPT = "kept from an earlier run"
 
 
 class Progress:
@@ -33,22 +36,29 @@ class WarningsOnly(Progress):
 
 
 class Lines(WarningsOnly):
-    """One plain line per step, for a batch job's log."""
+    """For a batch job's log: a line for each stage, and one now and then within a long one."""
 
-    def __init__(self) -> None:
-        self._start = time.monotonic()
+    def __init__(self, seconds: float = 30.0) -> None:
+        self._start, self._seconds = time.monotonic(), seconds
 
     @contextmanager
     def stage(self, name: str, steps: int) -> Iterator[Advance]:
-        done = 0
+        done, ended = list[str](), Event()
 
-        def advance(step: str) -> None:
-            nonlocal done
-            done += 1
-            self._line(f"{name} {done}/{steps}: {step}")
+        def remind() -> None:
+            while not ended.wait(self._seconds):
+                self._line(f"{name}: {len(done)} of {steps} done")
 
         self._line(name)
-        yield advance
+        reminder = Thread(target=remind, daemon=True)
+        reminder.start()
+        try:
+            yield done.append
+        finally:
+            ended.set()
+            reminder.join()
+            if kept := sum(step.endswith(KEPT) for step in done):
+                self._line(f"{name}: {kept} of {steps} {KEPT}")
 
     def _line(self, text: str) -> None:
         _say(f"[{time.monotonic() - self._start:7.1f} s] {text}")

@@ -33,13 +33,8 @@ class LocalMoments:
         size = moment_count(len(maps) * maps[0].components)
         self.name, self.cells = name, cells
         self.total = np.zeros(size)
-        self.levels = [(cells, cell_records(f"{name}-0", cells, size, workspace))]
-        self._accumulate(maps, weight, grid, workspace)
-
-    def _accumulate(
-        self, maps: Sequence[Source], weight: Source | None, grid: RingGrid, workspace: Workspace
-    ) -> None:
-        cells, records = self.levels[0]
+        records = cell_records(f"{name}-0", cells, size, workspace)
+        self.levels = [(cells, records)]
 
         def of_block(block: tuple[int, Span]) -> tuple[int, Array]:
             row, rings = block
@@ -69,10 +64,6 @@ class LocalMoments:
             range(coarse.rows),
         )
         self.levels.append((coarse, records))
-
-    def allow_widening(self, workspace: Workspace) -> None:
-        while self.levels[-1][0].rows > 1:
-            self.add_level(self.levels[-1][0].coarser(), workspace)
 
     def around(self, row: int, sigma: float, hole: float, usable_share: float) -> Array:
         """The windowed moments of one row of cells.

@@ -106,6 +106,16 @@ def band_weight(usable: SkyMap | None, grid: RingGrid, workspace: Workspace) -> 
     return workspace.kept("usable", usable.on_grid(grid, usable.frame)) if usable else None
 
 
+def band_moments(
+    name: str, maps: Sequence[Source], weight: Source | None, band: Band, workspace: Workspace
+) -> LocalMoments:
+    """Under a `weight`, with the coarser levels from which a window can be widened."""
+    moments = LocalMoments(f"cells-{name}", maps, weight, band.grid, band.cells, workspace)
+    while weight and moments.levels[-1][0].rows > 1:
+        moments.add_level(moments.levels[-1][0].coarser(), workspace)
+    return moments
+
+
 def fit_band(
     signal: LocalMoments,
     noise: LocalMoments | None,

@@ -1,19 +1,22 @@
 """What a result keeps of its job: enough to read it, and to put other maps through it."""
 
 import os
+from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from functools import partial
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..core.cautions import codes_of
-from ..core.streams import Array
+from ..core.streams import Array, Source, Store
 from ..core.version import __version__
 from ..domains.needlet import Band
 from ..ilc.components import REFERENCE_GHZ
 from ..io import datasets
+from ..io.hdf5 import allocate
 from ..io.maps.wcs import car_attributes, car_in
 from ..io.maps.writers import MapLabels
 from ..io.results import Entry, ResultFile, Rows, as_json
@@ -32,6 +35,7 @@ from .stages.prepare.footprint import grid_name
 from .stages.prepare.unpacking import scalar_sky
 
 _LIBRARIES = ("numpy", "numba", "ducc0", "healpy", "h5py", "astropy", "scipy")
+_MAP_NAMES = {MapSet.DATA: "map", MapSet.NOISE: "noise"}
 # The arrays of InputFilters, by their names in a result.
 _FILTER_ARRAYS = {"filters": "factors"} | {
     name: name for name in ("signs", "terms", "reach", "direct", "channel_lmax", "beam")
@@ -47,8 +51,7 @@ def map_labels(job: Job) -> MapLabels:
 
 def scalar_labels(job: Job, name: str) -> MapLabels:
     """For a map without a unit on the result's grid."""
-    column = name.removesuffix("_temperature").upper()
-    return MapLabels([column], job.geometry.pixelization, "", job.geometry.frame)
+    return MapLabels([name.upper()], job.geometry.pixelization, "", job.geometry.frame)
 
 
 def map_cards(job: Job) -> dict[str, Any]:
@@ -117,7 +120,7 @@ def job_entries(job: Job, session: Session) -> dict[str, Entry]:
     if job.saved:
         unsaved = PrivateFolder.holding(job.saved.path)
         root["weights_from"] = "an unsaved result" if unsaved else str(job.saved.path)
-    for name in ("map", "noise")[: max(len(field.outputs) for field in job.fields)]:
+    for name in {_MAP_NAMES[own] for field in job.fields for own in field.outputs}:
         entries[name] = Entry(None, map_labels(job).attributes() | map_cards(job))
     return entries | {
         "/": Entry(None, root),
@@ -129,7 +132,37 @@ def job_entries(job: Job, session: Session) -> dict[str, Entry]:
     }
 
 
-def field_entries(cleaning: Cleaning, solution: Solution) -> dict[str, Entry]:
+def allocate_maps(job: Job, path: Path) -> list[dict[MapSet, Store]]:
+    """Begin a result's file with its maps, and give each field its rows of them."""
+    starts = np.cumsum([0, *(field.method.components for field in job.fields)]).tolist()
+    names = {own: _MAP_NAMES[own] for field in job.fields for own in field.outputs}
+    shape = (starts[-1], job.geometry.pixelization.size, np.float32)
+    maps = allocate(path, dict.fromkeys(names.values(), shape))
+    return [
+        {own: maps[names[own]].rows(start, field.method.components) for own in field.outputs}
+        for field, start in zip(job.fields, starts, strict=False)
+    ]
+
+
+def field_entries(
+    job: Job,
+    layers: Sequence[Cleaning],
+    solutions: Sequence[Solution],
+    beside: Mapping[str, Source],
+) -> dict[str, Entry]:
+    """The weights and the recipe of each layer, and the maps that go `beside` the field's."""
+    entries = {
+        datasets.layer(number) + name: entry
+        for number, pair in enumerate(zip(layers, solutions, strict=True))
+        for name, entry in _layer_entries(*pair).items()
+    }
+    for name, values in beside.items():
+        path = datasets.beside(name, second=job.is_second(layers[0].field))
+        entries[path] = Entry(values, scalar_labels(job, name).attributes())
+    return entries
+
+
+def _layer_entries(cleaning: Cleaning, solution: Solution) -> dict[str, Entry]:
     job, field, grids = cleaning.job, cleaning.field, cleaning.maps.grids
     recipe, scales = partial(datasets.recipe, field.stokes), field.scales
     entries = {
@@ -152,7 +185,9 @@ def field_entries(cleaning: Cleaning, solution: Solution) -> dict[str, Entry]:
     }
     if scales.bands:
         entries[recipe("windows")] = Entry(np.array([band.window for band in scales.bands]))
-        entries[recipe("sigma")] = Entry(np.array([band.sigma for band in scales.bands]))
+        entries[recipe("sigma")] = Entry(
+            np.array([own.attributes["sigma"] for own in solution.weights.values()])
+        )
     for grid, flags in cleaning.footprint.flags.items():
         entries[datasets.missing(field.stokes, grid_name(grid))] = Entry(flags)
     if mask := cleaning.usable.mask:
@@ -204,10 +239,11 @@ def load_recipe(result: ResultFile, stokes: str) -> tuple[list[str], InputFilter
     stored = recipe("starts") in result
     starts = result.array(recipe("starts")) if stored else np.zeros_like(arrays["reach"])
     filters = InputFilters(names["inputs"], starts=starts, **arrays)
-    scales = Scales(result.array(recipe("active")), result.array(recipe("edges")))
+    bands = []
     if recipe("windows") in result:
         pairs = zip(result.array(recipe("windows")), result.array(recipe("sigma")), strict=True)
-        scales.bands = [Band(window, float(sigma), 0.0) for window, sigma in pairs]
+        bands = [Band(window, float(sigma), 0.0) for window, sigma in pairs]
+    scales = Scales(result.array(recipe("active")), result.array(recipe("edges")), bands)
     return names["channels"], filters, scales
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ..core.cautions import Caution
-from ..core.errors import Findings, InputError
+from ..core.errors import InputError
 from ..core.progress import Progress, choose_progress
 from ..core.streams import Array, Computed, Source, Stacked
 from ..io import datasets
@@ -19,8 +19,8 @@ from ..sphere.pixelization import Pixelization
 from ..sphere.resample import SkyMap
 from .archive import map_cards, map_labels, scalar_labels
 from .job.channels import OpenChannel
-from .job.foreground_job import ForegroundJob, prepare_foregrounds, ready_to_separate
-from .job.job import FieldJob, Job
+from .job.foreground_job import ForegroundJob, check_separable, prepare_foregrounds
+from .job.job import Job
 from .runner import planned_session
 from .runtime.executors import ProcessGroup
 from .settings.run_file import Description, load_run
@@ -102,7 +102,7 @@ def write_foregrounds(
         planned_session(job, progress, group, separation_workload(request)) as session,
         replacing(paths, session.tag) as drafts,
     ):
-        layers = [layers_of(job, field, session, _ready) for field in job.fields]
+        layers = [layers_of(job, field, session, check_separable) for field in job.fields]
         fields = [_separated(request, cleanings) for cleanings in layers]
         channels = {channel.name: channel for channel in job.inputs.channels}
         with session.stage("Writing the result", len(paths)) as advance:
@@ -113,12 +113,6 @@ def write_foregrounds(
             advance(paths[-1].name)
         check_unchanged(job.inputs.files)
     return ForegroundFiles(request.files, request.modes, session.warnings)
-
-
-def _ready(field: FieldJob, findings: Findings) -> None:
-    if len(field.channels) < 2:
-        findings.problem("one channel alone cannot tell its foregrounds from the CMB")
-    ready_to_separate(field, findings)
 
 
 def _separated(request: ForegroundJob, cleanings: Sequence[Cleaning]) -> _Field:
@@ -165,7 +159,7 @@ def _write_channel(path: Path, job: Job, channel: OpenChannel, fields: Sequence[
     for done in own:
         if taper := done.tapers.get(channel):
             name = datasets.beside("taper", second=described.is_second(done.cleaning.field))
-            extensions[name.upper()] = taper, scalar_labels(job, name)
+            extensions[name.upper()] = taper, scalar_labels(job, "taper")
     write_fits_maps(path, extensions, cards)
 
 

@@ -2,7 +2,7 @@
 
 import importlib
 import shutil
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ..core.cautions import Caution
@@ -20,9 +20,15 @@ from .runtime.scratch import scratch_folder
 from .settings.run_file import Description, load_run
 from .settings.values import size_text
 from .stages.blending import blending_cost
-from .stages.clean.pipeline import CLEANING, Workload, field_cost
-from .stages.costs import CostModel, StageCost
+from .stages.clean.pipeline import CLEANING
+from .stages.costs import CostModel, FieldCost, StageCost, Workload
+from .stages.prepare.analysis import analysis_cost
+from .stages.prepare.dipoles import dipoles_cost
 from .stages.prepare.layers import likely_layers
+from .stages.prepare.masking import masking_costs
+from .stages.prepare.survey import survey_cost
+from .stages.prepare.unpacking import unpacking_cost
+from .stages.prepare.whitening import whitening_cost
 
 # What is allocated once and modelled nowhere: HDF5's caches, lazily loaded code, small tables.
 _UNMODELLED = 26e6
@@ -118,7 +124,7 @@ def make_plan(job: Job, group: ProcessGroup, workload: Workload = CLEANING) -> P
         output * _copies(job),
         _START_UP_SECONDS + sum(stage.seconds for stage in stages),
         threads * group.workers,
-        job.warnings,
+        list(job.warnings),
         ProcessLimits(threads, block, limit),
     )
 
@@ -138,6 +144,25 @@ def _baseline(job: Job) -> float:
     return library_memory() + _UNMODELLED
 
 
+def _field_cost(model: CostModel, workload: Workload) -> FieldCost:
+    """Every stage of one field, in the order in which they run."""
+    job, stages = model.job, []
+    if model.unpacked:
+        stages.append(unpacking_cost(model))
+    if job.transforms(model.field):
+        stages.append(survey_cost(model))
+    if job.removes_dipoles(model.field):
+        stages.append(dipoles_cost(model))
+    if job.transforms(model.field):
+        stages.append(analysis_cost(model))
+    if job.fades(model.field):
+        stages += masking_costs(model)
+    if job.whitens:
+        stages.append(whitening_cost(model))
+    own = workload.costs(model)
+    return replace(own, stages=stages + own.stages)
+
+
 def _costs(job: Job, workload: Workload, block: int, workers: int) -> list[StageCost]:
     """Each field's stages, with the scratch that others hold meanwhile."""
     scalars, pixels = job.inputs.scalars.values(), job.geometry.pixelization.size
@@ -149,7 +174,7 @@ def _costs(job: Job, workload: Workload, block: int, workers: int) -> list[Stage
     held += sum(model.unpacked + 5 * pixels * job.transforms(model.field) for model in models)
     for model in models:
         held -= model.unpacked
-        own, layers = field_cost(model, workload), likely_layers(model)
+        own, layers = _field_cost(model, workload), likely_layers(model)
         held += (layers > 1) * layers * workload.maps(model.field) * model.map_bytes
         for cost in own.stages + [blending_cost(model, layers)] * (layers > 1):
             cost.name = job.title(cost.name, model.field)
@@ -170,7 +195,7 @@ def _copies(job: Job) -> int:
 def _output_bytes(job: Job, workload: Workload) -> int:
     models = [CostModel(job, field, DEFAULT_BLOCK, 1) for field in job.fields]
     maps = sum(m.map_bytes * workload.maps(m.field) for m in models)
-    return maps + sum(field_cost(m, workload).weights for m in models) + 200_000
+    return maps + sum(_field_cost(m, workload).weights for m in models) + 200_000
 
 
 def _check_disks(job: Job, scratch: int, output: int, findings: Findings) -> None:

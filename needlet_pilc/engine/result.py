@@ -36,9 +36,6 @@ class Result:
     `clean` and `apply` return one, and `Result(path)` opens one that was saved. Each part is read
     from the file when it is asked for, so opening even a large result takes little memory.
 
-    Many methods take a `field`, which is "QU" or "T". It matters only if the run cleaned both, and
-    the default is then polarization.
-
     Args:
         path: The HDF5 file of a result.
         inputs: Files that `save` must never replace, beside those that the run names.
@@ -178,7 +175,7 @@ class Result:
 
     @cached_property
     def map(self) -> Array:
-        """The whole cleaned map, which is UNSEEN (-1.6375e30) where there are no data.
+        """The whole cleaned map in `unit`, which is UNSEEN (-1.6375e30) where there are no data.
 
         A HEALPix map has the shape (components, pixels), in RING order. A CAR map has the shape
         (components, rows, columns). A partial sky is still multiplied by its `taper`. The array
@@ -190,6 +187,10 @@ class Result:
         """Read the pixels from `start` up to `stop`, as an array of (components, pixels).
 
         Pixels are counted ring by ring from the north, on a CAR grid too.
+
+        Args:
+            start: The first pixel.
+            stop: The pixel after the last. By default the map is read to its end.
         """
         return self._file.array("/map", np.s_[:, start:stop])
 
@@ -206,11 +207,18 @@ class Result:
         """The map, from 0 to 1, by which the edge of a partial sky was faded out, or None.
 
         `map` is still multiplied by it. `spectra` divides it out when it is given the result.
+
+        Args:
+            field: "QU" or "T". By default it is polarization, if the run cleaned that.
         """
         return self._optional_map(datasets.beside("taper", second=self._is_second(field)))
 
     def channel_count(self, field: str | None = None) -> Array | None:
-        """A map of how many channels each pixel was cleaned with, or None if all had the same."""
+        """A map of how many channels each pixel was cleaned with, or None if all had the same.
+
+        Args:
+            field: "QU" or "T". By default it is polarization, if the run cleaned that.
+        """
         return self._optional_map(datasets.beside("channel_count", second=self._is_second(field)))
 
     def layers(self, field: str | None = None) -> list["Result"]:
@@ -218,6 +226,9 @@ class Result:
 
         Each is a `Result` with the same maps as this one, and with its own channels, weights and
         fit. The first is the topmost, which is used wherever it has data. Any other run has one.
+
+        Args:
+            field: "QU" or "T". By default it is polarization, if the run cleaned that.
         """
         views = [copy(self) for _ in range(self._file.layer(0).layers(self._field(field)))]
         for number, view in enumerate(views):
@@ -225,11 +236,19 @@ class Result:
         return views
 
     def channels(self, field: str | None = None) -> list[str]:
-        """The names of the channels, in the order of their weights."""
+        """The names of the channels, in the order of their weights.
+
+        Args:
+            field: "QU" or "T". By default it is polarization, if the run cleaned that.
+        """
         return list(self._names(field)["channels"])
 
     def templates(self, field: str | None = None) -> list[str]:
-        """The names of the templates in the order of their `alphas`. An ILC has none."""
+        """The names of the templates in the order of their `alphas`. An ILC has none.
+
+        Args:
+            field: "QU" or "T". By default it is polarization, if the run cleaned that.
+        """
         names = self._names(field)
         return list(names["inputs"][1:]) if METHODS[names["method"]].templates else []
 
@@ -237,16 +256,27 @@ class Result:
         """The beam B_l of the map from l = 0 to lmax, without the pixel window.
 
         It has one row for T, or two for E and B. It is 1 everywhere if the run stated no beam.
+
+        Args:
+            field: "QU" or "T". By default it is polarization, if the run cleaned that.
         """
         return self._recipe("beam", field)
 
     def windows(self, field: str | None = None) -> Array:
-        """The window in l of each needlet band, as an array of (bands, lmax + 1)."""
+        """The window in l of each needlet band, as an array of (bands, lmax + 1).
+
+        Args:
+            field: "QU" or "T". By default it is polarization, if the run cleaned that.
+        """
         self._need_domain("needlet", "windows")
         return self._recipe("windows", field)
 
     def edges(self, field: str | None = None) -> Array:
-        """The edges in l of the harmonic domain's bins. A bin includes its lower edge."""
+        """The edges in l of the harmonic domain's bins. A bin includes its lower edge.
+
+        Args:
+            field: "QU" or "T". By default it is polarization, if the run cleaned that.
+        """
         self._need_domain("harmonic", "bins")
         return self._recipe("edges", field)
 
@@ -255,12 +285,21 @@ class Result:
 
         A first axis runs over the regions, the harmonic bins, or the cells of a needlet band, if
         the run has any. Methods that weight Q and U, or E and B, separately have an axis of two
-        before the channels. A needlet run needs the number of a `band`, counted from 0.
+        before the channels.
+
+        Args:
+            band: The number of a needlet band, counted from 0. Other domains take none.
+            field: "QU" or "T". By default it is polarization, if the run cleaned that.
         """
         return self._file.array(self._dataset("weights", band, field))
 
     def alphas(self, band: int | None = None, field: str | None = None) -> Array:
-        """How much of each template was subtracted, in an array that is laid out like `weights`."""
+        """How much of each template was subtracted, in an array that is laid out like `weights`.
+
+        Args:
+            band: The number of a needlet band, counted from 0. Other domains take none.
+            field: "QU" or "T". By default it is polarization, if the run cleaned that.
+        """
         if not self.templates(field):
             raise InputError(f"{self.name}: only template fitting has alphas")
         return self._file.array(self._dataset("alphas", band, field))
@@ -271,7 +310,12 @@ class Result:
         """The weights of a needlet `band`, or of the pixel domain, as complex HEALPix maps.
 
         The shape is (channels, pixels) in RING order, after an axis of two for methods with two
-        sets of weights. Weights vary slowly over the sky, so `nside` is at most 64 by default.
+        sets of weights.
+
+        Args:
+            band: The number of a needlet band, counted from 0. Other domains take none.
+            nside: The HEALPix resolution of the maps. By default it is the result's, up to 64.
+            field: "QU" or "T". By default it is polarization, if the run cleaned that.
         """
         if self.run["domain"] == "harmonic":
             raise InputError(
@@ -304,6 +348,11 @@ class Result:
         """`weight_maps` as two arrays: the modulus |w|, and the angle in degrees.
 
         The angle is that by which the weight turns the polarization: w = |w| exp(2i angle).
+
+        Args:
+            band: The number of a needlet band, counted from 0. Other domains take none.
+            nside: The HEALPix resolution of the maps. By default it is the result's, up to 64.
+            field: "QU" or "T". By default it is polarization, if the run cleaned that.
         """
         maps = self.weight_maps(band, nside, field)
         return np.abs(maps), np.degrees(np.angle(maps)) / 2
@@ -322,7 +371,12 @@ class Result:
 
         They are the real and imaginary parts of the covariance of Q + iU, averaged over the sky
         that informed the weights. If the run whitened its maps, they are of the whitened maps.
-        For temperature, C+ is the covariance about the mean and C- is zero.
+        For temperature, C+ is the covariance about the mean and C- is zero. Each has the shape
+        (inputs, inputs), and is in uK_CMB^2 unless it is whitened.
+
+        Args:
+            group: The number of the region, bin or band, counted from 0.
+            field: "QU" or "T". By default it is polarization, if the run cleaned that.
         """
         moments = self._fit("moments", field, group)[None]
         of_moments = METHODS["ilc"].covariance if self._field(field) == "T" else hermitian
@@ -333,6 +387,9 @@ class Result:
         """For each region, bin or band, the number of independent modes behind its weights.
 
         The fewer there are, the more signal the weights cancel by chance: see `expected_loss`.
+
+        Args:
+            field: "QU" or "T". By default it is polarization, if the run cleaned that.
         """
         return self._fit("modes", field)
 
@@ -342,6 +399,9 @@ class Result:
         Weights that are fitted to the data cancel a little of the signal, through its chance
         correlations with foregrounds and noise. For adaptive weights on Q and U, the share is
         that of B, which loses more than E.
+
+        Args:
+            field: "QU" or "T". By default it is polarization, if the run cleaned that.
         """
         return self._fit("loss", field)
 
@@ -349,6 +409,9 @@ class Result:
         """For each band, how many combinations of the adaptive weights vary over the sky.
 
         It is None unless the run was adaptive.
+
+        Args:
+            field: "QU" or "T". By default it is polarization, if the run cleaned that.
         """
         return self._optional(datasets.fit(self._field(field), "directions"))
 
@@ -357,6 +420,9 @@ class Result:
 
         The scale is the sigma of a Gaussian window in degrees, and is 180 for a band that has the
         same weights everywhere. It is None unless the run was adaptive.
+
+        Args:
+            field: "QU" or "T". By default it is polarization, if the run cleaned that.
         """
         sigma = self._optional(datasets.fit(self._field(field), "sigma"))
         return None if sigma is None else np.degrees(sigma)

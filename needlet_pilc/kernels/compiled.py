@@ -39,28 +39,10 @@ class _Kernel:
         except (RuntimeError, OSError):  # neither the install nor the home folder can hold a cache
             self.dispatcher = numba.njit(**_OPTIONS)(function)
 
-    def _load_directly(self) -> bool:
-        """Numba's own way first imports its whole compiler, which takes half a second.
-
-        This one leans on Numba's internals, so whatever goes wrong leaves the work to that one.
-        """
-        dispatcher = self.dispatcher
-        with suppress(Exception):
-            from numba.core.runtime import rtsys
-
-            rtsys.initialize(dispatcher.targetctx)
-            if found := dispatcher._cache._load_overload(self.signature, dispatcher.targetctx):
-                dispatcher.targetctx.insert_user_function(
-                    found.entry_point, found.fndesc, [found.library]
-                )
-                dispatcher.add_overload(found)
-                dispatcher.disable_compile()
-        return bool(dispatcher.signatures)
-
     def load(self) -> Exception | None:
         """Make it ready, and return what went wrong with the cache."""
         failure = None
-        if self.dispatcher.signatures or self._load_directly():
+        if self.dispatcher.signatures:
             return None
         try:
             self.dispatcher.compile(self.signature)

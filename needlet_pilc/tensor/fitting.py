@@ -9,8 +9,7 @@ from ..core.errors import InputError
 from ..core.progress import Progress
 from ..engine.runner import planned_session
 from ..engine.runtime.executors import ProcessGroup
-from ..engine.stages.clean.pipeline import Workload
-from ..engine.stages.costs import CostModel, FieldCost, StageCost
+from ..engine.stages.costs import CostModel, FieldCost, StageCost, Workload
 from ..engine.stages.prepare.cleaning import Cleaning
 from ..ilc.quadratic import power_of
 from ..io.files import check_unchanged

@@ -106,7 +106,7 @@ def prepare_fit(
     if finest < nside:
         job = prepare(run.model_copy(update={"nside": finest}), run_file, highest_lmax=band_limit)
     if given.footprints == "each":
-        job.warnings.append(
+        job = job.with_warnings(
             Caution(
                 "common_sky",
                 "r is fitted on the sky that all channels see, whatever `footprints` is",
@@ -117,9 +117,9 @@ def prepare_fit(
     opener = MapOpener(findings)
     mask = open_mask(spec, opener) if spec else None
     job.inputs.files |= opener.seen
-    job.warnings += findings.warnings
+    job = job.with_warnings(*findings.warnings)
     if not any(channel.has_beam for channel in job.fields[0].channels) and given.fwhm is None:
-        job.warnings.append(
+        job = job.with_warnings(
             Caution(
                 "r_without_beam",
                 "the run states no beam, so none is removed, and r is too low if the maps have one",

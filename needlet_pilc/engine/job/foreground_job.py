@@ -46,7 +46,7 @@ def prepare_foregrounds(
         with suppress(InputError):  # the run's tables or lists may fit only the default bands
             job = prepare(job.run.model_copy(update={"lmax": lmax}), run_file)
     for field in job.fields:
-        ready_to_separate(field, findings)
+        check_separable(field, findings)
     files = _files(job, folder, names, findings)
     read = [*filter(None, [run_file]), *job.inputs.files, *paths_in(_without_outputs(given))]
     for path in (modes, *files.values()):
@@ -56,8 +56,7 @@ def prepare_foregrounds(
             check_output(path, read)
             _check_replaceable(path)
     findings.raise_problems()
-    job.warnings += _unused(given)
-    return ForegroundJob(job, files, modes)
+    return ForegroundJob(job.with_warnings(*_unused(given)), files, modes)
 
 
 def _check_replaceable(path: Path) -> None:
@@ -152,9 +151,9 @@ def _unused(run: Run) -> list[Caution]:
     return [message] if keys else []
 
 
-def ready_to_separate(field: FieldJob, findings: Findings) -> None:
-    # E and B are fitted under one filter here, which commutes with complex weights.
-    field.scales.estimators = [replace(e, unfolded=False) for e in field.scales.estimators]
+def check_separable(field: FieldJob, findings: Findings) -> None:
+    if len(field.channels) < 2:
+        findings.problem("one channel alone cannot tell its foregrounds from the CMB")
     filters = field.filters
     # Past its reach, such a channel would show the foregrounds of the one that stands in for it.
     for k in filters.terms[len(field.channels) :, 0]:

@@ -1,7 +1,7 @@
 """A run with all its files opened and checked, and all its defaults settled."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +22,7 @@ from .scalar_maps import Mask
 from .scales import Scales
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class FieldJob:
     """The cleaning of temperature, or of polarization."""
 
@@ -87,7 +87,7 @@ class Inputs:
         return {key: m for key, m in (maps | others).items() if isinstance(m, StoredMap)}
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Job:
     """All that the runner needs. With `saved`, that result's weights are used and none fitted."""
 
@@ -95,7 +95,7 @@ class Job:
     inputs: Inputs
     geometry: Geometry
     fields: list[FieldJob]
-    warnings: list[Caution]
+    warnings: Sequence[Caution]
     saved: ResultFile | None = None
     #: Whether this is one of several layers, each with a footprint of its own.
     layered: bool = False
@@ -141,6 +141,9 @@ class Job:
     def is_nonlocal(self, field: FieldJob) -> bool:
         """Whether a pixel of the result depends on more than that pixel of the inputs."""
         return self.run.domain != "pixel" or field.method.fields == "EB"
+
+    def with_warnings(self, *warnings: Caution) -> "Job":
+        return replace(self, warnings=[*self.warnings, *warnings])
 
     def is_second(self, field: FieldJob) -> bool:
         """Whether this is temperature beside polarization, whose datasets have other names."""

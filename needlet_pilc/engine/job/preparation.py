@@ -111,7 +111,7 @@ def prepare(run: Run, run_file: Path | None = None, *, highest_lmax: int = MAX_L
         with findings.checking():
             fields.append(make_field(run, inputs, method, channels, geometry, findings))
     findings.raise_problems()
-    job = Job(run, inputs, geometry, fields, findings.warnings)
+    job = Job(run, inputs, geometry, fields, ())
     if run.lmax is not None and not any(map(job.transforms, fields)):
         findings.warn(
             "idle_lmax", "`lmax` has no effect: these maps are combined without a transform"
@@ -120,7 +120,7 @@ def prepare(run: Run, run_file: Path | None = None, *, highest_lmax: int = MAX_L
         findings.warn(
             "two_beams", "T and Q, U each have their widest channel's beam; `fwhm` gives both one"
         )
-    return job
+    return job.with_warnings(*findings.warnings)
 
 
 def make_field(
@@ -136,17 +136,15 @@ def make_field(
     filters = designer.filters(kept_response(run, channels), findings)
     scales = make_scales(run, method, channels, filters, mask.sky_fraction if mask else 1, findings)
     if mask and mask.has_zeros:
-        share = masked_usable_share(mask.sky_fraction)
-        scales.bands = [replace(band, usable_share=share) for band in scales.bands]
+        scales = scales.with_bands(usable_share=masked_usable_share(mask.sky_fraction))
     return confined(FieldJob(method, channels, filters, scales, run.has_noise_maps), geometry)
 
 
 def confined(field: FieldJob, geometry: Geometry) -> FieldJob:
     """With bands that are made only at the latitudes of its CAR grids."""
     grids = [geometry.grid, *(channel.grid(field.stokes) for channel in field.channels)]
-    extent = shared_extent(grids, geometry.frame)
-    field.scales.bands = [replace(band, extent=extent) for band in field.scales.bands]
-    return field
+    scales = field.scales.with_bands(extent=shared_extent(grids, geometry.frame))
+    return replace(field, scales=scales)
 
 
 def _check_headers(channels: Sequence[OpenChannel], findings: Findings) -> None:

@@ -1,8 +1,9 @@
-"""The bands or bins of a run, and the inputs that take field in each."""
+"""The bands or bins of a run, and the inputs that take part in each."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -35,14 +36,17 @@ _KEYS_OF = {
 }
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Scales:
     """A group is a needlet band, a harmonic bin, or all multipoles in the pixel domain."""
 
     active: Array  # (groups, inputs)
     edges: Array
-    bands: list[Band] = field(default_factory=list)
-    estimators: list[Estimator] = field(default_factory=list)
+    bands: Sequence[Band] = ()
+    estimators: Sequence[Estimator] = ()
+
+    def with_bands(self, **changes: Any) -> "Scales":
+        return replace(self, bands=[replace(band, **changes) for band in self.bands])
 
     @property
     def shares(self) -> Array:

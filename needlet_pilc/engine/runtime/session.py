@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ...core.cautions import Caution
-from ...core.progress import Advance, Progress
+from ...core.progress import KEPT, Advance, Progress
 from ...core.streams import Source, Store
 from ...core.workspace import Workspace
 from ...io.hdf5 import Shape
@@ -30,6 +30,8 @@ class Step:
     label: str
     key: str
     shapes: Mapping[str, Shape]
+    #: The largest go first: their temporaries then fit the rest, and workers finish together.
+    size: float = 0.0
 
 
 @dataclass
@@ -96,14 +98,14 @@ class Session:
         where = self.workspace if isinstance(executor, InProcess) else self.limits
         tasks: dict[str, Callable[[], Checkpoint]] = {}
         if len(done) < len(steps):
-            for step, work in zip(steps, works(), strict=True):
+            for step, work in sorted(zip(steps, works(), strict=True), key=lambda p: -p[0].size):
                 if step.name not in done:
                     self.store.discard(step.name)
                     tasks[step.name] = partial(_make, self.store, where, step, work)
         labels = {step.name: step.label for step in steps}
         with self.stage(stage, len(steps)) as advance:
             for name in done:
-                advance(f"{labels[name]}, kept from an earlier run")
+                advance(f"{labels[name]}, {KEPT}")
             for name, checkpoint in results(executor, tasks):
                 done[name] = checkpoint
                 advance(labels[name])

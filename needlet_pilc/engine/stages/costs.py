@@ -1,8 +1,11 @@
 """The terms in which each stage states what it takes: memory, scratch space and time."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
+from ...domains.needlet import Band
 from ...domains.sums import sample_bytes
 from ...ilc.methods import moment_count
 from ...sphere.grids import RingGrid, band_grid
@@ -85,6 +88,24 @@ class CostModel:
         stage.needs(1.15 * min(max(self.block, 1024 * item), samples * item) + 4e6)
         stage.seconds += count * samples * item * BYTE_SECONDS * (0.5 + self.inputs / 30)
 
+    def add_cells(self, stage: StageCost, band: Band, count: int) -> float:
+        """Adds the work on the cells of `count` maps, and returns the band's temporary scratch."""
+        row_cells = int(band.cells.counts.max())
+        record = 8 * moment_count(count * self.components)
+        maps = 4 * band.grid.pixels * (self.components * (count + 1) + 1)
+        if not self.fitted_sets:
+            return maps
+        row, matrices = row_cells * record, row_cells * count**2 * 16 * self.field.method.sets
+        ring = band.grid.longest_ring * sample_bytes(count, self.components)
+        stage.needs(
+            min(max(self.block, ring), ring * band.grid.rings / band.cells.rows) + 3 * row + 2e6
+        )
+        stage.needs(4 * row + matrices * (3 if self.fitted_sets == 1 else 12))
+        stage.seconds += (
+            self.fitted_sets * band.cells.count * (30 * record * BYTE_SECONDS / 2 + 1e-5)
+        )
+        return maps + 1.5 * self.fitted_sets * band.cells.count * record
+
     def binning(
         self, name: str, bins: int, fitted: int, outputs: int, *, masked: bool = True
     ) -> StageCost:
@@ -102,3 +123,10 @@ class CostModel:
             self.add_transforms(stage, grid, job.geometry.lmax, 2 * fitted * inputs)
             stage.scratch += (inputs + 4) * self.alm_bytes
         return stage
+
+
+class Workload(NamedTuple):
+    """What a command does with a field once its maps are prepared, as the planner needs it."""
+
+    costs: Callable[[CostModel], FieldCost]
+    maps: Callable[[FieldJob], int]  # how many it writes

@@ -18,18 +18,17 @@ import needlet_pilc
 from needlet_pilc import InputError, PilcError
 from needlet_pilc.core.progress import Progress
 
-# The real program, which signals itself once it has printed a given line.
+# The real program, which signals itself once it has finished a given step.
 SIGNALLED = """
-import os, sys
+import contextlib, itertools, os, sys
 from needlet_pilc.cli import main
 from needlet_pilc.core import progress
 number, trigger = int(sys.argv.pop(1)), sys.argv.pop(1)
-say = progress._say
-def say_then_signal(text):
-    say(text)
-    if trigger in text:
-        os.kill(os.getpid(), number)
-progress._say = say_then_signal
+@contextlib.contextmanager
+def stage(self, name, steps):
+    done = itertools.count(1)
+    yield lambda _: f"{name} {next(done)}/{steps}" == trigger and os.kill(os.getpid(), number)
+progress.Lines.stage = stage
 main()
 """
 

@@ -1,8 +1,10 @@
-"""The work on one needlet band whose weights are adaptive."""
+"""Adaptive needlet bands: a pilot samples all inputs, and then a few sums of them are cleaned."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,25 +13,33 @@ from ....core.workspace import Workspace
 from ....domains.adaptive import BandFilter, band_filter, fit_locally, window_ladder
 from ....domains.local import LocalMoments
 from ....domains.needlet import Band, apply_band, band_maps, band_modes, band_weight
-from ....domains.pilot import choose_basis
+from ....domains.pilot import Pilot, choose_basis, sample_cells, whole_sky
 from ....domains.sums import Fit
-from ....ilc.shrinkage import as_complex, nested_weights
+from ....ilc.methods import moment_count, moments_of_some
+from ....ilc.shrinkage import Sample, as_complex, nested_weights
 from ....ilc.solver import Estimator
 from ....sphere.alm import FilteredAlm, copy_alm, mix_alm
 from ....sphere.cells import window_area
 from ....sphere.resample import SkyMap
 from ...job.channels import MapSet
+from ...job.scales import Scales
 from ...runtime.scratch import Checkpoint
-from ...runtime.session import Work
+from ...runtime.session import Step, Work
+from ..combining import band_step, fitted_sets, for_fitting, store_fit
 from ..costs import CostModel, StageCost
 from ..prepare.cleaning import Cleaning
 from ..prepare.whitening import FirstPass, plain_weights
-from .bands import add_cells
-from .fitting import fitted_sets, store_fit
-from .pilot import BandSample, pilot_cost, sample_bands
 
 # From this l on, real weights do as well on the whitened maps, which saves making the plain ones.
 _WHITENED_FROM = 200
+
+
+class _BandSample(NamedTuple):
+    """What the pilot found in one band."""
+
+    cells: Records  # the moments of its cells
+    density: float  # of its modes, in a steradian
+    samples: list[Sample]  # the whole sky on all scales up to the band's, and on its own
 
 
 def adaptive_works(cleaning: Cleaning, first: FirstPass) -> list[Work]:
@@ -38,7 +48,7 @@ def adaptive_works(cleaning: Cleaning, first: FirstPass) -> list[Work]:
         factor = cleaning.fit_filter(first.whitening, band.window)
         assert factor is not None
         filters.append(band_filter(band.window, factor, field.method))
-    plain, samples = plain_weights(cleaning, first), sample_bands(cleaning, filters)
+    plain, samples = plain_weights(cleaning, first), _sample_bands(cleaning, filters)
     return [
         _AdaptiveBand(
             band,
@@ -65,7 +75,7 @@ class _AdaptiveBand:
     estimator: Estimator
     active: Array
     plain: Array  # the weights from which the fit starts
-    sample: BandSample
+    sample: _BandSample
     inputs: Mapping[MapSet, Sequence[FilteredAlm]]
     fitted: Sequence[MapSet]
     filter: BandFilter
@@ -183,7 +193,7 @@ class _AdaptiveBand:
 
 def adaptive_costs(model: CostModel, kept: float) -> list[StageCost]:
     """There is room for every direction, and the time is that of a usual few."""
-    pilot, stage, temporary = pilot_cost(model), StageCost("Cleaning bands"), 0.0
+    pilot, stage, temporary = _pilot_cost(model), StageCost("Cleaning bands"), 0.0
     scales, sets = model.field.scales, len(model.field.map_sets)
     for band, estimator in zip(scales.bands, scales.estimators, strict=True):
         most, usual = estimator.real_form.freedom + estimator.method.sets, min(estimator.freedom, 2)
@@ -192,7 +202,127 @@ def adaptive_costs(model: CostModel, kept: float) -> list[StageCost]:
         model.add_passes(stage, band.grid.pixels, 0.5 * sets)
         alms = 8 * model.components * model.job.layout.size(band.lmax) * most * sets
         seconds = stage.seconds
-        temporary = max(temporary, alms + add_cells(model, stage, band, most))
+        temporary = max(temporary, alms + model.add_cells(stage, band, most))
         stage.seconds = seconds + band.cells.count * 3e-5
     stage.shared, stage.scratch = pilot.shared, model.all_alms + kept + model.workers * temporary
     return [pilot, stage]
+
+
+def _fitted_alms(cleaning: Cleaning, factor: Array, j: int) -> list[list[FilteredAlm]]:
+    """The filtered inputs of a band: of the signal, and of the noise if it is subtracted."""
+    scales = cleaning.field.scales
+    return [
+        for_fitting(
+            [*compress(cleaning.inputs(name), scales.active[j])], factor, scales.estimators[j]
+        )
+        for name in fitted_sets(cleaning.field)
+    ]
+
+
+def _sample_bands(cleaning: Cleaning, filters: Sequence[BandFilter]) -> list[_BandSample]:
+    scales, sets = cleaning.field.scales, len(fitted_sets(cleaning.field))
+    pairs = list(zip(scales.bands, scales.estimators, strict=True))
+    pilots = [
+        Pilot.of(band, estimator, cleaning.usable.fraction, own.modes)
+        for (band, estimator), own in zip(pairs, filters, strict=True)
+    ]
+    components = cleaning.field.method.components
+    sizes = [moment_count(components * e.maps * (1 + e.unfolded)) for e in scales.estimators]
+
+    def step(j: int) -> Step:
+        cells = min(pilots[j].cells.count, pilots[j].most_cells)
+        whole = moment_count(components * scales.estimators[j].real_form.maps)
+        shapes = {"cells": (1, cells * sizes[j], np.float64), "whole": (sets, whole, np.float64)}
+        return band_step(cleaning, j, "pilot", shapes)
+
+    def works() -> list[Work]:
+        usable = cleaning.usable.weight
+        return [
+            partial(
+                _sample,
+                _fitted_alms(cleaning, filters[j].factor, j),
+                band,
+                pilots[j],
+                estimator,
+                usable,
+            )
+            for j, (band, estimator) in enumerate(pairs)
+        ]
+
+    steps = [*map(step, range(len(pairs)))]
+    found = cleaning.session.run_steps(cleaning.title("Sampling bands"), steps, works)
+    return [
+        _BandSample(
+            Records(own["cells"], (sizes[j],), own.notes["cells"]),
+            pilots[j].density,
+            _samples(found, scales, j),
+        )
+        for j, own in enumerate(found)
+    ]
+
+
+def _sample(
+    sets: Sequence[Sequence[FilteredAlm]],
+    band: Band,
+    pilot: Pilot,
+    estimator: Estimator,
+    usable: SkyMap | None,
+    checkpoint: Checkpoint,
+    workspace: Workspace,
+) -> None:
+    cells = sample_cells(sets, band, pilot, estimator, usable, workspace)
+    checkpoint.notes["cells"] = len(cells[0])
+    whole = np.zeros((len(cells), checkpoint["whole"].length))
+    if len(cells[0]):
+        checkpoint["cells"].write(0, cells[0].reshape(1, -1))
+        whole[:] = whole_sky(cells, pilot.density, estimator)[: len(cells)]
+    checkpoint["whole"].write(0, whole)
+
+
+def _samples(found: Sequence[Checkpoint], scales: Scales, j: int) -> list[Sample]:
+    """Other scales help a band only if they hold all of its inputs."""
+    active, method = scales.active[j], scales.estimators[j].method
+    sums = {
+        k: other["whole"].read()[
+            :, moments_of_some(np.tile(active[inputs], 1 + method.is_complex), method.components)
+        ]
+        for k, (other, inputs) in enumerate(zip(found, scales.active, strict=True))
+        if (inputs >= active).all()
+    }
+    tops = np.array([band.lmax for band in scales.bands])
+    larger = [own for k, own in sums.items() if tops[k] <= tops[j]]
+    totals = [np.sum(larger, axis=0)] * (len(larger) > 1) + [sums[j]]
+    return [Sample(s[0], s[1] if len(s) > 1 else None, float(s[0, -1])) for s in totals]
+
+
+def _pilot_cost(model: CostModel) -> StageCost:
+    stage, temporary = StageCost("Sampling bands"), 0.0
+    scales, mask = model.field.scales, model.job.inputs.mask
+    for band, estimator in zip(scales.bands, scales.estimators, strict=True):
+        pilot = Pilot.of(band, estimator, mask.sky_fraction if mask else 1.0)
+        count = estimator.maps * (1 + estimator.unfolded)
+        model.add_transforms(
+            stage,
+            band.grid,
+            band.lmax,
+            count * model.fitted_sets * max(pilot.grid.rings / band.grid.rings, 0.15),
+        )
+        model.add_passes(stage, pilot.grid.pixels, model.fitted_sets)
+        record = 8 * moment_count(count * model.components)
+        stage.per_thread = max(
+            stage.per_thread, model.block + 3 * record * int(pilot.cells.counts.max())
+        )
+        stage.shared = max(stage.shared, _pilot_bytes(pilot, estimator))
+        # A small patch is sampled on all of its rings.
+        temporary = max(
+            temporary,
+            4 * pilot.grid.pixels * (model.components * count + 1) + record * pilot.cells.count,
+        )
+    stage.scratch = model.all_alms + model.workers * temporary + len(scales.bands) * stage.shared
+    return stage
+
+
+def _pilot_bytes(pilot: Pilot, estimator: Estimator) -> int:
+    """The memory in which the pilot's cells are worked on."""
+    rows = estimator.method.components * estimator.real_form.maps
+    return 4 * 8 * rows**2 * min(pilot.cells.count, pilot.most_cells)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ....core.streams import Array, Records, Store
 from ....core.workspace import Workspace
-from ....domains.adaptive_bins import shrink_bins
+from ....domains.adaptive import shrink_bins
 from ....domains.harmonic import HarmonicMask, apply_bins, fit_bins, masked_moments
 from ....domains.sums import Fit
 from ....io.hdf5 import Shape
@@ -16,11 +16,19 @@ from ...job.channels import MapSet
 from ...job.scales import Scales
 from ...runtime.scratch import Checkpoint
 from ...runtime.session import Step, Work
+from ..combining import (
+    alm_shape,
+    fit_shapes,
+    fitted_sets,
+    for_fitting,
+    load_fit,
+    store_fit,
+    synthesis_cost,
+    write_maps,
+)
 from ..costs import CostModel, FieldCost
 from ..prepare.cleaning import Cleaning
 from ..prepare.whitening import first_pass, plain_weights
-from .fitting import fit_shapes, fitted_sets, for_fitting, load_fit, store_fit
-from .synthesis import synthesis_cost, write_maps
 from .weights import SavedWeights, Solution, Weights
 
 _BinSolver = Callable[..., tuple[Array, Fit]]
@@ -32,9 +40,7 @@ def run_harmonic(cleaning: Cleaning, outputs: Mapping[MapSet, Store]) -> Solutio
     first = first_pass(cleaning) if job.whitens else None
     scales, factor = field.scales, first.whitening if first else None
     bins, inputs = scales.active.shape
-    shapes: dict[str, Shape] = {
-        name: (field.method.components, job.layout.size(), np.complex64) for name in outputs
-    }
+    shapes: dict[str, Shape] = dict.fromkeys(outputs, alm_shape(cleaning))
     shapes |= {
         "weights": (1, bins * field.method.sets * inputs, np.complex128),
         **fit_shapes(bins, field),
@@ -59,8 +65,7 @@ def run_harmonic(cleaning: Cleaning, outputs: Mapping[MapSet, Store]) -> Solutio
 
     step = Step(f"bins-{field.stokes}", f"{bins} bins", cleaning.key, shapes)
     (checkpoint,) = session.run_steps(cleaning.title("Cleaning bins"), [step], work)
-    cleaning.discard("alm", "faded", "unpacked")
-    write_maps(cleaning, {name: checkpoint[name] for name in outputs}, outputs)
+    write_maps(cleaning, {name: (checkpoint[name], out) for name, out in outputs.items()})
     weights = Weights(
         Records(checkpoint["weights"], (field.method.sets, inputs)), np.ones(inputs, bool)
     )
@@ -114,4 +119,4 @@ def harmonic_costs(model: CostModel) -> FieldCost:
         model.binning("Cleaning bins", bins, model.fitted_sets, outputs),
         outputs * model.alm_bytes,
     )
-    return FieldCost([cleaning, synthesis_cost(model, kept)], 0, kept)
+    return FieldCost([cleaning, synthesis_cost(model, outputs, kept)], 0, kept)

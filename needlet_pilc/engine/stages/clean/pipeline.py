@@ -1,67 +1,58 @@
-"""The stages that a field goes through, and where the three domains field ways."""
+"""The cleaning of one field: each layer in the run's domain, and then the layers together."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
 
-from ....core.streams import Store
+from ....core.streams import Source, Store
+from ....io.maps.writers import MarkingUnseen
 from ...job.channels import MapSet
-from ...job.job import FieldJob
-from ..costs import CostModel, FieldCost
-from ..prepare.analysis import analysis_cost
+from ...runtime.session import Session
+from ..blending import blended, layer_store
+from ..costs import Workload
 from ..prepare.cleaning import Cleaning
-from ..prepare.dipoles import dipoles_cost
-from ..prepare.masking import masking_costs
-from ..prepare.survey import survey_cost
-from ..prepare.unpacking import unpacking_cost
-from ..prepare.whitening import whitening_cost
+from ..prepare.dipoles import restore_dipoles
+from .cautions import fit_warnings
 from .harmonic import harmonic_costs, run_harmonic
 from .needlet import needlet_costs, run_needlet
 from .pixel import pixel_costs, run_pixel
+from .target_noise import TargetNoise
 from .weights import Solution
 
-
-class DomainStages(NamedTuple):
-    """How a domain cleans one field into the stores of its maps, and what that takes."""
-
-    clean: Callable[[Cleaning, Mapping[MapSet, Store]], Solution]
-    costs: Callable[[CostModel], FieldCost]
-
-
-DOMAIN_STAGES = {
-    "pixel": DomainStages(run_pixel, pixel_costs),
-    "harmonic": DomainStages(run_harmonic, harmonic_costs),
-    "needlet": DomainStages(run_needlet, needlet_costs),
-}
-
-
-class Workload(NamedTuple):
-    """What a command does with a field once its maps are prepared, as the planner needs it."""
-
-    costs: Callable[[CostModel], FieldCost]
-    maps: Callable[[FieldJob], int]  # how many it writes
-
+_WORK = {"pixel": run_pixel, "harmonic": run_harmonic, "needlet": run_needlet}
+_COSTS = {"pixel": pixel_costs, "harmonic": harmonic_costs, "needlet": needlet_costs}
 
 CLEANING = Workload(
-    lambda model: DOMAIN_STAGES[model.job.run.domain].costs(model),
-    lambda field: len(field.outputs),
+    lambda model: _COSTS[model.job.run.domain](model), lambda field: len(field.outputs)
 )
 
 
-def field_cost(model: CostModel, workload: Workload) -> FieldCost:
-    """Every stage of one field, in the order in which they run."""
-    job, stages = model.job, []
-    if model.unpacked:
-        stages.append(unpacking_cost(model))
-    if job.transforms(model.field):
-        stages.append(survey_cost(model))
-    if job.removes_dipoles(model.field):
-        stages.append(dipoles_cost(model))
-    if job.transforms(model.field):
-        stages.append(analysis_cost(model))
-    if job.fades(model.field):
-        stages += masking_costs(model)
-    if job.whitens:
-        stages.append(whitening_cost(model))
-    own = workload.costs(model)
-    return replace(own, stages=stages + own.stages)
+def clean_field(
+    layers: Sequence[Cleaning], outputs: Mapping[MapSet, Store], session: Session
+) -> tuple[list[Solution], dict[str, Source]]:
+    """Write the field's maps. Returns each layer's weights, and the maps that go beside."""
+    top, solutions = layers[0], []
+    stores = [
+        {name: layer_store(layer, name) for name in outputs}
+        if len(layers) > 1
+        else {name: MarkingUnseen(out, top.footprint.hidden) for name, out in outputs.items()}
+        for layer in layers
+    ]
+    for layer, own in zip(layers, stores, strict=True):
+        target_noise = TargetNoise(layer)
+        solution = _WORK[layer.job.run.domain](layer, own)
+        if layer.dipoles:
+            restore_dipoles(layer.maps, layer.dipoles, solution.overall, layer.footprint.taper, own)
+        if solution.fit:
+            layer.session.warn(*fit_warnings(layer.job, layer.field, solution.fit))
+        layer.session.warn(*target_noise.warnings(solution))
+        solutions.append(solution)
+    if len(layers) == 1:
+        return solutions, {"taper": top.footprint.taper} if top.footprint.taper else {}
+
+    with session.stage(top.title("Blending layers"), len(outputs)) as advance:
+        for name, out in outputs.items():
+            blend = blended(layers, [own[name] for own in stores])
+            session.workspace.copy(blend.sky, MarkingUnseen(out))
+            advance(name)
+        beside = {"taper": blend.taper} if blend.is_tapered else {}
+        beside["channel_count"] = blend.channel_count
+        return solutions, {n: session.keep(f"{n}-{top.field.stokes}", m) for n, m in beside.items()}

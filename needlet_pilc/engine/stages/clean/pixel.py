@@ -27,12 +27,12 @@ from ...job.channels import MapSet
 from ...job.job import FieldJob, Job
 from ...runtime.scratch import Checkpoint
 from ...runtime.session import Step, Work
+from ..combining import check_usable, fitted_sets, for_fitting
 from ..costs import CostModel, FieldCost, StageCost
 from ..prepare.cleaning import Cleaning
 from ..prepare.dipoles import dipole_covariance, is_faint
 from ..prepare.unpacking import scalar_sky
 from ..prepare.whitening import first_pass
-from .fitting import check_usable, fitted_sets, for_fitting
 from .weights import SavedWeights, Solution, Weights
 
 

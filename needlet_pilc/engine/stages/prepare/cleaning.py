@@ -1,5 +1,6 @@
 """The cleaning of one field in progress: what the stages hand to one another."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -16,9 +17,9 @@ from ...runtime.session import Session
 from .analysis import ChannelAlms
 from .channel_maps import ChannelMaps
 from .dipoles import fit_dipoles
+from .footprint import UsableSky
 from .masking import FadedAlms
 from .survey import survey
-from .usable_sky import UsableSky
 
 
 class Cleaning:
@@ -32,10 +33,15 @@ class Cleaning:
         if not self.usable.fraction:
             raise InputError("no pixel is both kept by the mask and present in every channel")
         if job.run.domain == "harmonic" and not job.saved and self.footprint.taper is not None:
-            self._widen_bins()
+            # A partial sky has fewer modes to a bin.
+            parts, findings = (field.method, field.channels, field.filters), Findings()
+            scales = make_scales(job.run, *parts, self.usable.fraction, findings)
+            self.field = replace(field, scales=scales)
+            session.warn(*findings.warnings)
         self.dipoles = fit_dipoles(self.maps, self.footprint, self.usable)
         self.alms = ChannelAlms(self.maps, self.footprint, self.dipoles)
-        self.faded = FadedAlms(self.alms, self.usable, self.key) if job.fades(field) else None
+        fades = job.fades(field)
+        self.faded = FadedAlms(self.field, self.alms, self.usable, self.key) if fades else None
 
     def inputs(self, map_set: MapSet) -> list[FilteredAlm]:
         """The a_lm of the inputs, ready for filters in l."""
@@ -55,19 +61,6 @@ class Cleaning:
         if self.field.stokes != "T" or not window[:2].any():
             return factor
         return np.asarray((np.arange(window.size) >= 2) * (1.0 if factor is None else factor))
-
-    def _widen_bins(self) -> None:
-        """A partial sky has fewer modes to a bin."""
-        field, findings = self.field, Findings()
-        field.scales = make_scales(
-            self.job.run,
-            field.method,
-            field.channels,
-            field.filters,
-            self.usable.fraction,
-            findings,
-        )
-        self.session.warn(*findings.warnings)
 
     @cached_property
     def key(self) -> str:

@@ -21,8 +21,7 @@ from ...runtime.scratch import Checkpoint, fingerprint
 from ...runtime.session import Step, Work
 from ..costs import CostModel, StageCost
 from .channel_maps import ChannelMaps, Dipoles
-from .footprint import Footprint
-from .usable_sky import UsableSky
+from .footprint import Footprint, UsableSky
 
 _FAINT = 0.25  # of the anisotropies' variance, of which a mask can make this much a dipole
 

@@ -1,12 +1,13 @@
-"""The sky that all channels cover, as transforms need it."""
+"""The sky that all channels cover, and the part of it that informs the weights."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from ....core.errors import InputError
-from ....core.streams import Array, Bits, Combination, Computed, Source, Span, Store
+from ....core.streams import Array, Bits, Combination, Computed, Product, Source, Span, Store
 from ....core.workspace import Workspace
 from ....io.hdf5 import Shape
 from ....sphere.holes import Completed
@@ -14,9 +15,10 @@ from ....sphere.resample import SkyMap
 from ....sphere.taper import TAPER_DEGREES, Taper, find_taper
 from ...job.channels import Grid
 from ...job.job import Job
+from ...job.scalar_maps import MaskWeight
 from ...runtime.scratch import Checkpoint
 from ...runtime.session import Session
-from .unpacking import NativeMap
+from .unpacking import NativeMap, scalar_sky
 
 # In degrees. A layer gives way to the next over as much again, so its taper is narrower.
 _LAYER_TAPER = 3.0
@@ -149,3 +151,55 @@ def make_footprint(
         footprint.dropped = [1 - shared / max(own, shared) for own in scanned.notes["shares"]]
     footprint.hidden = Combination([(1, source) for source in hidden])
     return footprint
+
+
+class UsableSky:
+    """Maps on the result's grid, each made when it is first needed."""
+
+    def __init__(self, job: Job, footprint: Footprint, session: Session) -> None:
+        self.job, self.footprint, self.session = job, footprint, session
+
+    @cached_property
+    def mask(self) -> SkyMap | None:
+        mask = self.job.inputs.mask
+        if mask is None:
+            return None
+        sky, geometry = scalar_sky("mask", mask.stored, self.session), self.job.geometry
+        weight = sky.holding(MaskWeight(sky.values, mask.peak))
+        values = weight.on(*geometry.grid, average=True)
+        same = values is weight.values
+        return self.on_result(values if same else self.session.keep("mask-resampled", values))
+
+    @cached_property
+    def weight(self) -> SkyMap | None:
+        """Each pixel's weight in the covariances, on the result's grid."""
+        taper = self.footprint.taper
+        if taper is None:
+            return self.mask
+        weight = Product(taper, taper)
+        return self.on_result(Product(weight, self.mask.values) if self.mask else weight)
+
+    @property
+    def of_pixels(self) -> Source | None:
+        """The same times each pixel's area, for sums over the result's own pixels."""
+        areas = self.job.rings.relative_areas()
+        if self.weight is None or areas is None:
+            return self.weight.values if self.weight else areas
+        return Product(self.weight.values, areas)
+
+    def on_result(self, values: Source) -> SkyMap:
+        return SkyMap(values, self.job.geometry.frame, self.job.geometry.pixelization)
+
+    @cached_property
+    def fraction(self) -> float:
+        """The share of the sky that informs the weights."""
+        mask, workspace = self.job.inputs.mask, self.session.workspace
+        whole = self.job.geometry.pixelization.sky_fraction == 1
+        if mask is None or self.weight is None or (self.footprint.taper is None and whole):
+            return mask.sky_fraction if mask else self.footprint.sky_fraction
+        weight, grid = self.weight.values, self.job.rings
+
+        def area(span: Span) -> float:
+            return float(weight.read(*span)[0] @ grid.areas(*span))
+
+        return sum(workspace.map(area, workspace.spans(weight.length, 48))) / (4 * np.pi)

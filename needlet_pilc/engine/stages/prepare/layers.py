@@ -33,12 +33,12 @@ MOST_LAYERS = 8
 _SLIVER = 0.02
 _NOTABLE_DROP = 0.1
 
-#: Makes a layer's field fit for the command, and notes in the findings if it cannot be.
-Adjust = Callable[[FieldJob, Findings], None]
+#: Notes in the findings why a layer cannot serve a command.
+Check = Callable[[FieldJob, Findings], None]
 
 
 def layers_of(
-    job: Job, field: FieldJob, session: Session, adjust: Adjust | None = None
+    job: Job, field: FieldJob, session: Session, check: Check | None = None
 ) -> list[Cleaning]:
     """One for each layer, the topmost first."""
     if job.saved and field.later_layers:
@@ -59,8 +59,8 @@ def layers_of(
         findings, names = Findings(), ", ".join(channel.name for channel in subsets[n])
         try:
             own = _layer_field(job, field, subsets[n], reaches[n], findings)
-            if adjust:
-                adjust(own, findings)
+            if check:
+                check(own, findings)
             findings.raise_problems()
             cleanings.append(_cleaning(job, own, session, len(cleanings), n))
         except InputError as error:

@@ -22,15 +22,15 @@ from ...runtime.scratch import Checkpoint
 from ...runtime.session import Step, Work
 from ..costs import CostModel, StageCost
 from .analysis import ChannelAlms
-from .usable_sky import UsableSky
+from .footprint import UsableSky
 
 
 class FadedAlms:
     """The inputs of one field, alike under the mask. `domains.masked` has the reasons."""
 
-    def __init__(self, alms: ChannelAlms, usable: UsableSky, key: str) -> None:
+    def __init__(self, field: FieldJob, alms: ChannelAlms, usable: UsableSky, key: str) -> None:
         self.alms, self.usable, self.key = alms, usable, key
-        self.job, self.field, self.session = alms.job, alms.field, alms.session
+        self.job, self.field, self.session = alms.job, field, alms.session
         self._shape = (self.field.method.components, self.job.layout.size(), np.complex64)
 
     def inputs(self, map_set: MapSet) -> list[FilteredAlm]:

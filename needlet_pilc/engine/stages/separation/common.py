@@ -1,18 +1,16 @@
 """What the domains share when they map foregrounds."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ....core.streams import Array, Source, Store
+from ....core.streams import Array, Source
 from ....domains.sums import Fit
+from ....ilc.solver import Estimator
 from ....sphere.pixelization import Healpix, Pixelization
-from ....sphere.transforms import synthesize
 from ...job.channels import MapSet
 from ...job.depths import stated_levels, unit_variances
 from ...job.job import FieldJob, Job
-from ..costs import CostModel, StageCost
 from ..prepare.cleaning import Cleaning
 from ..prepare.whitening import first_pass
 
@@ -61,19 +59,6 @@ def white_variances(cleaning: Cleaning, filters: Array) -> Array | None:
     return np.asarray(levels[:, None] * unit_variances(cleaning.field, filters**2))
 
 
-def write_channels(
-    cleaning: Cleaning, alms: Mapping[int, Source], outputs: Mapping[int, Store]
-) -> None:
-    """Synthesize the foregrounds' a_lm at each channel."""
-    job, field, session = cleaning.job, cleaning.field, cleaning.session
-    grid, spin = job.rings, field.stokes_spin
-    with session.stage(cleaning.title("Synthesizing the maps"), len(alms)) as advance:
-        for k, alm in alms.items():
-            synthesize(alm, job.layout, job.layout.lmax, spin, grid, outputs[k], session.workspace)
-            advance(field.channels[k].name)
-
-
-def channels_cost(model: CostModel, count: int, scratch: float) -> StageCost:
-    stage = StageCost("Synthesizing the maps", scratch=scratch + count * model.map_bytes)
-    model.add_transforms(stage, model.job.rings, model.job.geometry.lmax, count)
-    return stage
+def folded_estimators(field: FieldJob) -> list[Estimator]:
+    """E and B are fitted under one filter here, which commutes with complex weights."""
+    return [replace(estimator, unfolded=False) for estimator in field.scales.estimators]

@@ -19,16 +19,23 @@ from ...job.channels import MapSet
 from ...job.scales import Scales
 from ...runtime.scratch import Checkpoint, fingerprint
 from ...runtime.session import Step, Work
-from ..clean.fitting import fit_shapes, for_fitting, load_fit, store_fit
+from ..combining import (
+    alm_shape,
+    fit_shapes,
+    for_fitting,
+    load_fit,
+    store_fit,
+    synthesis_cost,
+    write_maps,
+)
 from ..costs import CostModel, FieldCost
 from ..prepare.cleaning import Cleaning
 from .common import (
     Separation,
-    channels_cost,
     common_whitening,
+    folded_estimators,
     summed_sets,
     white_variances,
-    write_channels,
 )
 
 
@@ -69,14 +76,14 @@ class _BinsWork:
 def separate_bins(cleaning: Cleaning, outputs: Mapping[int, Store]) -> Separation:
     job, field, scales = cleaning.job, cleaning.field, cleaning.field.scales
     whitening, bins = common_whitening(cleaning), len(scales.active)
-    alm = (field.method.components, job.layout.size(), np.complex64)
-    shapes: dict[str, Shape] = fit_shapes(bins, field) | {str(k): alm for k in outputs}
+    shapes: dict[str, Shape] = fit_shapes(bins, field) | {
+        str(k): alm_shape(cleaning) for k in outputs
+    }
 
     def work() -> list[Work]:
         factor = cleaning.fit_filter(whitening, np.ones(job.geometry.lmax + 1))
         assert factor is not None
-        # A partial sky has had its bins made anew, with the estimators of a cleaning.
-        estimators = [replace(estimator, unfolded=False) for estimator in scales.estimators]
+        estimators = folded_estimators(field)
         inputs = cleaning.alms.inputs
         return [
             _BinsWork(
@@ -92,8 +99,8 @@ def separate_bins(cleaning: Cleaning, outputs: Mapping[int, Store]) -> Separatio
     key = fingerprint(cleaning.key, list(outputs))
     step = Step(f"modes-{field.stokes}", f"{bins} bins", key, shapes)
     (checkpoint,) = cleaning.session.run_steps(cleaning.title("Separating bins"), [step], work)
-    cleaning.discard("alm", "unpacked")
-    write_channels(cleaning, {k: checkpoint[str(k)] for k in outputs}, outputs)
+    maps = {field.channels[k].name: (checkpoint[str(k)], out) for k, out in outputs.items()}
+    write_maps(cleaning, maps)
     counts = np.repeat(np.array(checkpoint.notes["counts"], np.float32)[:, None], 12, axis=1)
     ratios = np.array(checkpoint.notes["least_ratios"])
     return Separation(load_fit([checkpoint]), ratios, InMemory(counts))
@@ -118,4 +125,6 @@ def harmonic_separation_costs(model: CostModel, wanted: int) -> FieldCost:
     bins, kept = len(model.field.scales.active), wanted * model.alm_bytes
     stage = model.binning("Separating bins", bins, len(summed_sets(model.field)), wanted)
     stage.shared += bins * (2 * model.moment_bytes + 16 * model.inputs**2)
-    return FieldCost([stage, channels_cost(model, wanted, kept)], 0, kept)
+    return FieldCost(
+        [stage, synthesis_cost(model, wanted, kept + wanted * model.map_bytes)], 0, kept
+    )

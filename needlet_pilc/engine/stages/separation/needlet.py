@@ -2,38 +2,46 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import compress
 
 import numpy as np
 
-from ....core.streams import Array, Records, Source, Stacked, Store
+from ....core.streams import Array, Records, Stacked, Store
 from ....core.workspace import Workspace
 from ....domains.foregrounds import WhiteNoise, cell_map, separate_band
 from ....domains.local import LocalMoments
-from ....domains.needlet import Band, apply_band, band_maps, band_weight
+from ....domains.needlet import Band, apply_band, band_maps, band_moments, band_weight
 from ....ilc.methods import about_zero
 from ....ilc.solver import Estimator
 from ....ilc.subspace import least_ratio
 from ....io.hdf5 import Shape
 from ....sphere.alm import FilteredAlm
 from ....sphere.resample import SkyMap
-from ....sphere.windows import synthesis_windows
 from ...job.channels import MapSet
 from ...runtime.scratch import Checkpoint, fingerprint
-from ...runtime.session import Work
-from ..clean.bands import add_cells, run_bands
-from ..clean.fitting import fit_shapes, for_fitting, load_fit, store_fit
+from ...runtime.session import Step, Work
+from ..combining import (
+    alm_shape,
+    band_step,
+    fit_shapes,
+    for_fitting,
+    load_fit,
+    store_fit,
+    sum_of_bands,
+    synthesis_cost,
+    write_maps,
+)
 from ..costs import CostModel, FieldCost, StageCost
 from ..prepare.cleaning import Cleaning
 from .common import (
     MATRICES_PER_CELL,
     Separation,
-    channels_cost,
     common_whitening,
+    folded_estimators,
     modes_grid,
     summed_sets,
     white_variances,
-    write_channels,
 )
 
 _EIGEN_SECONDS = 2e-6  # of one core, for each element of a cell's matrix
@@ -56,13 +64,7 @@ class _BandWork:
     def __call__(self, checkpoint: Checkpoint, workspace: Workspace) -> None:
         band, method = self.band, self.estimator.method
         weight = band_weight(self.usable, band.grid, workspace)
-
-        def summed(name: str, maps: Sequence[Source]) -> LocalMoments:
-            moments = LocalMoments(f"cells-{name}", maps, weight, band.grid, band.cells, workspace)
-            if weight:
-                moments.allow_widening(workspace)
-            return moments
-
+        summed = partial(band_moments, weight=weight, band=band, workspace=workspace)
         noise: LocalMoments | WhiteNoise
         if self.white is None:
             noise = summed("noise", band_maps(self.fitted[1], band, method.spin, workspace))
@@ -92,28 +94,19 @@ def separate_needlets(cleaning: Cleaning, outputs: Mapping[int, Store]) -> Separ
     whitening = common_whitening(cleaning)
     wanted = [[k for k in outputs if active[k]] for active in scales.active]
 
-    def step(j: int) -> tuple[str, dict[str, Shape]]:
+    def step(j: int) -> Step:
         band = scales.bands[j]
-        alm = (field.method.components, job.layout.size(band.lmax), np.complex64)
         shapes: dict[str, Shape] = {"counts": (1, band.cells.count, np.float32)}
-        shapes |= fit_shapes(1, field) | {str(k): alm for k in wanted[j]}
-        return f"modes-{fingerprint(wanted[j])[:12]}", shapes
+        shapes |= fit_shapes(1, field) | {str(k): alm_shape(cleaning, band.lmax) for k in wanted[j]}
+        return band_step(cleaning, j, f"modes-{fingerprint(wanted[j])[:12]}", shapes)
 
     def works() -> list[Work]:
         return [_work(cleaning, j, whitening, own) for j, own in enumerate(wanted)]
 
-    checkpoints = run_bands(cleaning, "Separating bands", step, works)
-    cleaning.discard("alm", "unpacked")
-    undo = synthesis_windows(np.array([band.window for band in scales.bands]))
-    undo = np.repeat(undo[:, None], field.method.components, axis=1)
-    alms = {
-        k: FilteredAlm(
-            job.layout,
-            [(checkpoints[j][str(k)], undo[j]) for j in np.flatnonzero(scales.active[:, k])],
-        )
-        for k in outputs
-    }
-    write_channels(cleaning, alms, outputs)
+    steps = [*map(step, range(len(wanted)))]
+    checkpoints = cleaning.session.run_steps(cleaning.title("Separating bands"), steps, works)
+    summed = partial(sum_of_bands, cleaning, checkpoints)
+    write_maps(cleaning, {field.channels[k].name: (summed(str(k)), o) for k, o in outputs.items()})
     counts = [
         cell_map(checkpoint["counts"], band.cells, modes_grid(job).nside)
         for checkpoint, band in zip(checkpoints, scales.bands, strict=True)
@@ -124,7 +117,7 @@ def separate_needlets(cleaning: Cleaning, outputs: Mapping[int, Store]) -> Separ
 
 def _work(cleaning: Cleaning, j: int, whitening: Array, wanted: Sequence[int]) -> Work:
     field, scales, taper = cleaning.field, cleaning.field.scales, cleaning.footprint.taper
-    band, active, estimator = scales.bands[j], scales.active[j], scales.estimators[j]
+    band, active, estimator = scales.bands[j], scales.active[j], folded_estimators(field)[j]
     factor = cleaning.fit_filter(whitening, band.window)
     assert factor is not None
     white = white_variances(cleaning, band.window * factor)
@@ -153,10 +146,12 @@ def needlet_separation_costs(model: CostModel, wanted: int) -> FieldCost:
         model.add_transforms(stage, band.grid, band.lmax, count * (sets + 1) + wanted)
         model.add_passes(stage, band.grid.pixels, sets + wanted / 2)
         weights = 16 * band.cells.count * count * wanted
-        temporary = max(temporary, add_cells(model, stage, band, count) + weights)
+        temporary = max(temporary, model.add_cells(stage, band, count) + weights)
         row_cells = int(band.cells.counts.max())
         stage.needs(row_cells * (4 * model.moment_bytes + 16 * MATRICES_PER_CELL * count**2))
         stage.seconds += band.cells.count * count**2 * _EIGEN_SECONDS
         kept += 8 * model.components * wanted * model.job.layout.size(band.lmax)
     stage.scratch = model.all_alms + kept + model.workers * temporary
-    return FieldCost([stage, channels_cost(model, wanted, kept)], 0, kept)
+    return FieldCost(
+        [stage, synthesis_cost(model, wanted, kept + wanted * model.map_bytes)], 0, kept
+    )

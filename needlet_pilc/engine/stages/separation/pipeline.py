@@ -1,8 +1,7 @@
 """The foregrounds of one field, from its surveyed maps to a map for each wanted channel."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,26 +10,20 @@ from ....domains.sums import Fit
 from ....ilc.methods import moments_of_some
 from ...job.channels import MapSet
 from ...job.foreground_job import ForegroundJob
-from ..clean.pipeline import Workload
-from ..costs import CostModel, FieldCost
+from ..costs import CostModel, FieldCost, Workload
 from ..prepare.cleaning import Cleaning
 from ..prepare.dipoles import restore_dipoles
 from .cautions import check_noise_maps, missing_scales, separation_warnings
-from .common import Separation, modes_grid
+from .common import Separation, folded_estimators, modes_grid
 from .harmonic import harmonic_separation_costs, separate_bins
 from .needlet import needlet_separation_costs, separate_needlets
 from .pixel import pixel_separation_costs, separate_pixels
 
-
-class _Domain(NamedTuple):
-    separate: Callable[[Cleaning, Mapping[int, Store]], Separation]
-    costs: Callable[[CostModel, int], FieldCost]
-
-
-_DOMAINS = {
-    "pixel": _Domain(separate_pixels, pixel_separation_costs),
-    "harmonic": _Domain(separate_bins, harmonic_separation_costs),
-    "needlet": _Domain(separate_needlets, needlet_separation_costs),
+_WORK = {"pixel": separate_pixels, "harmonic": separate_bins, "needlet": separate_needlets}
+_COSTS = {
+    "pixel": pixel_separation_costs,
+    "harmonic": harmonic_separation_costs,
+    "needlet": needlet_separation_costs,
 }
 
 
@@ -40,7 +33,7 @@ def separate(cleaning: Cleaning, outputs: Mapping[int, Store]) -> Separation:
     check_noise_maps(cleaning)
     for k in outputs:
         session.warn(*missing_scales(field, k))
-    found = _DOMAINS[job.run.domain].separate(cleaning, outputs)
+    found = _WORK[job.run.domain](cleaning, outputs)
     _restore_dipoles(cleaning, found.fit, outputs)
     session.warn(*separation_warnings(job, field, found))
     return found
@@ -58,7 +51,7 @@ def _restore_dipoles(cleaning: Cleaning, fit: Fit, outputs: Mapping[int, Store])
     moments = fit.moments.sum(axis=0) if len(scales.active) == 1 else fit.moments[first]
     active, cmb = scales.active[first], np.zeros(scales.active.shape[1])
     own = moments[moments_of_some(active, 1)]
-    cmb[active] = scales.estimators[first].weights(own[None])[0, 0].real
+    cmb[active] = folded_estimators(cleaning.field)[first].weights(own[None])[0, 0].real
     for k, out in outputs.items():
         weights, taper = np.eye(cmb.size)[k] - cmb, cleaning.footprint.taper
         restore_dipoles(cleaning.maps, cleaning.dipoles, weights, taper, {MapSet.DATA: out})
@@ -67,7 +60,7 @@ def _restore_dipoles(cleaning: Cleaning, fit: Fit, outputs: Mapping[int, Store])
 def separation_workload(request: ForegroundJob) -> Workload:
     def costs(model: CostModel) -> FieldCost:
         wanted = len(request.wanted(model.field))
-        own = _DOMAINS[model.job.run.domain].costs(model, wanted)
+        own = _COSTS[model.job.run.domain](model, wanted)
         counts = 4 * modes_grid(model.job).size * len(model.field.scales.active)
         return replace(own, weights=counts, kept=own.kept + counts + wanted * model.map_bytes)
 

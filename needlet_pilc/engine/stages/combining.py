@@ -1,0 +1,102 @@
+"""What cleaning and separation share between a_lm and maps: steps, their records, synthesis."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from ...core.errors import InputError
+from ...core.streams import Array, Source, Store
+from ...domains.sums import Fit
+from ...ilc.methods import moment_count, moments_of_some
+from ...ilc.solver import Estimator
+from ...io.hdf5 import Shape
+from ...sphere.alm import FilteredAlm
+from ...sphere.transforms import synthesize
+from ...sphere.windows import synthesis_windows
+from ..job.channels import MapSet
+from ..job.job import FieldJob
+from ..runtime.scratch import Checkpoint
+from ..runtime.session import Step
+from .costs import CostModel, StageCost
+from .prepare.cleaning import Cleaning
+
+_SYNTHESIS = "Synthesizing the map"
+
+
+def for_fitting(
+    alms: Sequence[FilteredAlm], factor: Array | None, estimator: Estimator
+) -> list[FilteredAlm]:
+    """The a_lm whose moments the estimator takes, whitened if there is a `factor`."""
+    turned = [alm.times_i() for alm in alms] if estimator.unfolded else []
+    return [alm if factor is None else alm.times(factor) for alm in [*alms, *turned]]
+
+
+def fitted_sets(field: FieldJob) -> list[MapSet]:
+    subtracts = MapSet.NOISE in field.outputs and field.scales.estimators[0].noise_share > 0
+    return [field.fitted_on, MapSet.NOISE] if subtracts else [field.fitted_on]
+
+
+def check_usable(moments: Array) -> None:
+    if not moments[..., -1].sum() > 0:
+        raise InputError("no pixel is both kept by the mask and present in every channel")
+
+
+def fit_shapes(groups: int, field: FieldJob) -> dict[str, Shape]:
+    """The room that `store_fit` needs in a checkpoint."""
+    size = moment_count(len(field.filters.names) * field.method.components)
+    return {"diagnostics": (groups, size + 2, np.float64)}
+
+
+def store_fit(fit: Fit, active: Array, components: int, checkpoint: Checkpoint) -> None:
+    """Moments are stored for all inputs, with zeros for those that are not active."""
+    table = np.zeros((checkpoint["diagnostics"].components, checkpoint["diagnostics"].length))
+    table[:, :-2][:, moments_of_some(active, components)] = fit.moments
+    table[:, -2], table[:, -1] = fit.modes, fit.loss
+    checkpoint["diagnostics"].write(0, table)
+    if fit.directions is not None and fit.sigma is not None:
+        checkpoint.notes |= {"directions": fit.directions.tolist(), "sigma": fit.sigma.tolist()}
+
+
+def load_fit(checkpoints: Sequence[Checkpoint]) -> Fit:
+    table = np.concatenate([checkpoint["diagnostics"].read() for checkpoint in checkpoints])
+    fit = Fit(table[:, :-2], table[:, -2], table[:, -1])
+    if "directions" in checkpoints[0].notes:
+        fit.directions, fit.sigma = (
+            np.concatenate([c.notes[name] for c in checkpoints]) for name in ("directions", "sigma")
+        )
+    return fit
+
+
+def alm_shape(cleaning: Cleaning, mmax: int | None = None) -> Shape:
+    return cleaning.field.method.components, cleaning.job.layout.size(mmax), np.complex64
+
+
+def band_step(cleaning: Cleaning, j: int, kind: str, shapes: Mapping[str, Shape]) -> Step:
+    lmax, name = cleaning.field.scales.bands[j].lmax, f"{kind}-{cleaning.field.stokes}-{j}"
+    return Step(name, f"band {j}, up to l = {lmax}", cleaning.key, shapes, size=lmax)
+
+
+def sum_of_bands(
+    cleaning: Cleaning, checkpoints: Sequence[Checkpoint], name: str, filters: Array | float = 1.0
+) -> FilteredAlm:
+    """Of the bands that have a_lm of this name, with their windows and any `filters` undone."""
+    windows = synthesis_windows(np.array([band.window for band in cleaning.field.scales.bands]))
+    undo = np.repeat(windows[:, None], cleaning.field.method.components, axis=1) / filters
+    parts = zip(checkpoints, undo, strict=True)
+    return FilteredAlm(cleaning.job.layout, [(c[name], f) for c, f in parts if name in c.arrays])
+
+
+def write_maps(cleaning: Cleaning, maps: Mapping[str, tuple[Source, Store]]) -> None:
+    """Synthesize some a_lm, each into its store. The keys are shown as they are finished."""
+    job, session, spin = cleaning.job, cleaning.session, cleaning.field.stokes_spin
+    cleaning.discard("alm", "faded", "unpacked")
+    with session.stage(cleaning.title(_SYNTHESIS), len(maps)) as advance:
+        for name, (alm, out) in maps.items():
+            synthesize(alm, job.layout, job.layout.lmax, spin, job.rings, out, session.workspace)
+            advance(name)
+
+
+def synthesis_cost(model: CostModel, count: int, scratch: float) -> StageCost:
+    stage = StageCost(_SYNTHESIS, scratch=scratch)
+    model.add_transforms(stage, model.job.rings, model.job.geometry.lmax, count)
+    return stage
