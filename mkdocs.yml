@@ -37,34 +37,43 @@ plugins:
 
 nav:
   - Start here: README.md
-  - Learn:
+  - Tutorials:
       - From a simulated sky to r: docs/tutorial-simulated.md
       - The real sky: docs/tutorial-real-sky.md
-      - How the cleaning works: docs/theory.md
-  - Clean your maps:
+  - How to clean:
+      - docs/own-maps.md
       - docs/methods.md
-      - docs/files.md
+      - docs/masks.md
+      - docs/noise.md
+      - docs/calibration.md
+      - docs/components.md
       - docs/ground.md
-      - docs/accuracy.md
       - docs/large-runs.md
       - docs/migrating.md
       - examples/README.md
-  - Use the result:
+  - How to measure and simulate:
       - docs/report.md
+      - docs/apply.md
       - docs/spectra.md
       - docs/fit-r.md
       - docs/foregrounds.md
+      - docs/simulate.md
       - docs/studies.md
-      - docs/paper.md
-  - Look up:
-      - docs/warnings.md
+  - Reference:
       - docs/run-file.md
+      - docs/files.md
+      - docs/warnings.md
       - docs/conventions.md
+      - docs/constants.md
       - docs/python.md
       - docs/api.md
       - docs/performance.md
       - io/FORMAT.md
       - io/STUDY_FORMAT.md
-  - Maintain:
+  - Theory:
+      - docs/theory.md
+      - docs/theory-spectra.md
+  - Validation: docs/validation.md
+  - Maintaining:
       - CONTRIBUTING.md
       - docs/architecture.md

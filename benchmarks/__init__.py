@@ -1,1 +1,1 @@
-"""Speed and memory of whole runs, as ratios to floors that are measured beside them."""
+"""The commands that make the figures of docs/performance.md and docs/validation.md."""

@@ -1,4 +1,4 @@
-"""Prints the tables of docs/accuracy.md: `python -m benchmarks.accuracy FOLDER`.
+"""Prints three tables of docs/validation.md: `python -m benchmarks.accuracy FOLDER`.
 
 FOLDER holds pysm/dust_d1_353GHz.fits and pysm/synch_s1_30GHz.fits, in uK_RJ. If it also holds the
 maps that real_sky.py names, under real/, those are cleaned too.

@@ -1,4 +1,4 @@
-"""Prints the table of partial skies in docs/accuracy.md: `python -m benchmarks.partial_sky`."""
+"""Prints the partial skies of docs/validation.md: `python -m benchmarks.partial_sky`."""
 
 import tomllib
 import warnings

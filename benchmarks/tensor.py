@@ -1,4 +1,4 @@
-"""Prints the table of docs/fit-r.md: `python -m benchmarks.tensor`.
+"""Prints the fits of r in docs/validation.md: `python -m benchmarks.tensor`.
 
 Each row fits r to skies that differ in their CMB and noise. With `--pysm FOLDER`, the foregrounds'
 amplitudes are those of dust_d1_353GHz.fits and synch_s1_30GHz.fits in that folder.

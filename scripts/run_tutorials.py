@@ -91,6 +91,12 @@ def check_pictures(page: str, *, replace: bool) -> None:
             raise TutorialError(f"{target} is larger than {_LARGEST_PICTURE} bytes")
 
 
+def missing_maps(page: str, sky: str | None) -> list[str]:
+    """The public maps that the page reads, and that are not in the folder `sky`."""
+    names = sorted(set(re.findall(r"real/[\w.]+\.fits", page)))
+    return [name for name in names if not (sky and Path(sky, name).is_file())]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("pages", nargs="*", type=Path, help="default: all tutorials")
@@ -101,8 +107,8 @@ def main() -> None:
         sky = os.environ["NEEDLET_PILC_SKY"] = str(Path(sky).resolve())
     for path in options.pages or sorted(DOCS.glob("tutorial-*.md")):
         page = path.read_text()
-        if "NEEDLET_PILC_SKY" in page and not (sky and Path(sky, "real").is_dir()):
-            print(f"{path.name}: skipped, since NEEDLET_PILC_SKY names no folder that holds real/")
+        if missing := missing_maps(page, sky):
+            print(f"{path.name}: skipped, since NEEDLET_PILC_SKY's folder lacks {missing[0]}")
             continue
         try:
             with TemporaryDirectory() as folder, chdir(folder):

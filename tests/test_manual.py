@@ -60,7 +60,7 @@ def test_the_snippets_of_the_manual_run(tmp_path, monkeypatch):
     hp.write_map("labels.fits", np.arange(12))
     snippets = [
         text
-        for page in ("methods", "accuracy")
+        for page in ("methods", "calibration", "components")
         for kind, text in blocks(f"docs/{page}.md")
         if kind == "toml"
     ]

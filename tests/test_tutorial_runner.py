@@ -2,7 +2,7 @@
 
 import pytest
 
-from scripts.run_tutorials import TutorialError, check_pictures, run_page
+from scripts.run_tutorials import TutorialError, check_pictures, missing_maps, run_page
 
 PAGE = """
 ```toml
@@ -51,3 +51,12 @@ def test_a_page_that_is_wrong_fails(old, new, complaint):
 def test_a_picture_must_come_from_the_code():
     with pytest.raises(TutorialError, match="does not draw"):
         check_pictures("![maps](images/cleaned.png)", replace=False)
+
+
+def test_a_page_needs_each_public_map_that_it_reads(tmp_path):
+    (tmp_path / "real").mkdir()
+    (tmp_path / "real/a_0.9.fits").touch()
+    page = 'inspect real/a_0.9.fits, then read_map("real/b.fits")'
+    assert missing_maps(page, str(tmp_path)) == ["real/b.fits"]
+    assert missing_maps(page, None) == ["real/a_0.9.fits", "real/b.fits"]
+    assert missing_maps(PAGE, None) == []

@@ -11,7 +11,7 @@ from ..core.streams import Array
 from ..io.tables.instruments import read_instrument
 
 # Rows: GHz, FWHM in arcmin, depth of Q and U in uK_CMB arcmin, and that of T where it is known.
-# docs/studies.md gives the sources.
+# docs/simulate.md gives the sources.
 INSTRUMENTS = {
     "core": [
         [45, 75, 105, 135, 165, 195, 225, 255, 285, 315, 375, 435, 555, 675, 795],
