@@ -1,5 +1,6 @@
 """The README, the manual and the examples do what they say, at a small size."""
 
+import importlib
 import json
 import os
 import re
@@ -86,6 +87,18 @@ def test_links_lead_somewhere_and_the_citation_has_the_version():
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
     assert f"\nversion: {needlet_pilc.__version__}\n" in (ROOT / "CITATION.cff").read_text()
+
+
+def test_the_listed_constants_have_these_values_in_these_modules():
+    lines = (ROOT / "docs/constants.md").read_text().splitlines()
+    rows = [line.split("|")[1:4] for line in lines if line.startswith(("| `", "| |"))]
+    assert len(rows) > 40
+    for place, names, values in rows:
+        if place.strip():  # an empty cell repeats the one above
+            module = importlib.import_module(f"needlet_pilc.{place.strip(' `')}")
+        found = np.hstack([getattr(module, name) for name in re.findall(r"\w+", names)])
+        listed = eval(f"[{values}]", {"log": np.log, "radians": np.radians})
+        assert found.tolist() == pytest.approx(listed, rel=1e-12, abs=0), names
 
 
 def test_the_arrays_example(tmp_path):
