@@ -16,17 +16,20 @@ from tempfile import TemporaryDirectory
 
 import healpy as hp
 import numpy as np
+from matplotlib import style
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
 
 import needlet_pilc
-from needlet_pilc import Study
-from needlet_pilc.reporting import study_plots as plots
-from needlet_pilc.reporting.page import new_figure, page_style
+from needlet_pilc import Study, plots
 
 METHODS = ("quilc", "pilc", "prilc")
 COVARIANCES = ("real", "ideal")
 EDGES = (2, 6, 10, 15, 20, 30, 40, 55, 70, 90, 110, 135, 160, 190, 220, 260, 301)
 ANGLES = np.arange(0, 10.01, 0.25)
+STYLE = {"font.size": 9.5, "legend.frameon": False, "axes.titley": 1.0}
+STYLE["axes.prop_cycle"] = "cycler(color=['#0072B2', '#D55E00', '#009E73'])"
 
 #: What the paper says, what is measured here, the test between them, and whether it is passed.
 Claim = tuple[str, str, str, bool]
@@ -50,9 +53,9 @@ class Scan:
         return cls(scan("real", "total"), scan("ideal", "residual"))
 
 
-def listed(values: object, style: str) -> str:
+def listed(values: object, form: str) -> str:
     """Several numbers in one format."""
-    return ", ".join(format(value, style) for value in values)
+    return ", ".join(format(value, form) for value in values)
 
 
 def standard_errors(samples: np.ndarray) -> float:
@@ -227,7 +230,10 @@ def draw_maps(
             for method in METHODS:
                 on_q, on_u = np.broadcast_to(study.weights(method)[0, ..., k], 2)
                 rows[f"{method} residual"] += on_q * rest.real + on_u * 1j * rest.imag
-    figure, projection = new_figure(9, 11), hp.projector.MollweideProj(xsize=600)
+    figure, projection = (
+        Figure((9, 11), layout="constrained"),
+        hp.projector.MollweideProj(xsize=600),
+    )
     for pair, (title, values) in zip(figure.subplots(len(rows), 2), rows.items(), strict=True):
         limit = 2 * np.abs(values[kept]).std() + np.abs(values[kept]).mean()
         for axes, stokes, part in zip(pair, "QU", (values.real, values.imag), strict=True):
@@ -241,39 +247,58 @@ def draw_maps(
     return figure
 
 
+def plot_complex_weights(axes: Axes, weights: np.ndarray, channels: list[str]) -> None:
+    """The mean and scatter of (simulations, channels) weights in the complex plane."""
+    mean = weights.mean(axis=0)
+    axes.axhline(0, color="0.7", linewidth=0.8)
+    axes.errorbar(mean.real, mean.imag, weights.imag.std(0), weights.real.std(0), fmt="o", ms=4)
+    for name, weight in zip(channels, mean, strict=True):
+        if abs(weight) > 0.1 * np.abs(mean).max():
+            place = (weight.real, weight.imag)
+            axes.annotate(name, place, (3, 4), textcoords="offset points", size=8, rotation=70)
+    axes.set(xlabel="Re w", ylabel="Im w")
+
+
+def plot_channel_matrix(axes: Axes, matrix: np.ndarray, channels: list[str]) -> AxesImage:
+    """log10 of the moduli of C+ or C-, for a colour bar."""
+    axes.set_xticks(range(len(channels)), channels, rotation=90)
+    axes.set_yticks(range(len(channels)), channels)
+    return axes.imshow(np.log10(np.where(matrix != 0, np.abs(matrix), np.nan)))
+
+
 def draw_study(study: Study, scan: Scan) -> Iterator[tuple[str, Figure]]:
     """The other figures, by name."""
-    figure = new_figure(10, 3.2)
+    figure = Figure((10, 3.2), layout="constrained")
     cases = (("real", "total"), ("real", "residual"), ("ideal", "residual"))
     for axes, (covariance, part) in zip(figure.subplots(1, 3), cases, strict=True):
-        plots.plot_variances(axes, study, covariance, part)
+        plots.study_variances(study, axes, covariance=covariance, part=part)
         axes.set_title(f"{covariance} covariance")
     yield "variances", figure
 
-    figure = new_figure(10, 4.4)
+    figure = Figure((10, 4.4), layout="constrained")
     pairs = zip(figure.subplots(1, 2), study.channel_covariance(), "+-", strict=True)
     for axes, matrices, sign in pairs:
-        image = plots.plot_channel_matrix(axes, matrices[0], study.channels)
+        image = plot_channel_matrix(axes, matrices[0], study.channels)
         figure.colorbar(image, label=rf"$\log_{{10}} |C^{sign}|$ [$\mu$K$^2$]")
     yield "covariances", figure
 
-    figure = new_figure(10, 6)
+    figure = Figure((10, 6), layout="constrained")
     for row, covariance in zip(figure.subplots(2, 2, sharey="col"), COVARIANCES, strict=True):
         for axes, spectrum in zip(row, ("EE", "BB"), strict=True):
-            plots.plot_spectra(axes, study, covariance, spectrum)
+            plots.study_spectra(study, spectrum, axes, covariance=covariance)
             axes.set_title(f"{spectrum}, {covariance} covariance")
     figure.legend(*axes.get_legend_handles_labels(), loc="outside right upper")
     yield "spectra", figure
 
-    figure = new_figure(10, 8)
+    figure = Figure((10, 8), layout="constrained")
     for axes, angle in zip(figure.subplots(3, sharex=True), (0, 2.55, 5), strict=True):
-        plots.plot_complex_weights(axes, study.refit("pilc", r45=angle)[0], study.channels)
+        plot_complex_weights(axes, study.refit("pilc", r45=angle)[0], study.channels)
         real = study.refit("prilc", r45=angle)[0].real.mean(axis=0)
         axes.plot(real, 0 * real, "^")
         axes.set_title(f"R45 = {angle}°: pilc (dots) and prilc (triangles)")
     yield "weights", figure
 
-    figure = new_figure(10, 3.4)
+    figure = Figure((10, 3.4), layout="constrained")
     titles = ("cleaned map, real covariance", "residual, ideal covariance")
     for axes, case, title in zip(
         figure.subplots(1, 2), (scan.real, scan.ideal), titles, strict=True
@@ -341,7 +366,7 @@ def main() -> None:
     if study.failures:
         raise SystemExit(f"error: simulations {list(study.failures)} failed; run this again")
     scan = Scan.of(study)
-    with page_style():
+    with style.context(["default", STYLE]):
         for name, figure in (
             ("maps", draw_maps(study, sky, mask, path.parent)),
             *draw_study(study, scan),

@@ -15,12 +15,12 @@ if TYPE_CHECKING:
     from .engine.runner import clean
     from .engine.settings.description import Run
     from .power.measuring import spectra
-    from .reporting.tensor_files import fit_r
     from .reporting.writing import report
     from .sky.simulation import simulate
     from .studies.merging import merge
     from .studies.monte_carlo import montecarlo
     from .studies.study import Study
+    from .tensor.fitting import fit_r
 
 __all__ = [
     "InputError",
@@ -50,7 +50,7 @@ _MODULES = {
     "apply": "engine.replay",
     "clean": "engine.runner",
     "estimate_rotation": "engine.rotation",
-    "fit_r": "reporting.tensor_files",
+    "fit_r": "tensor.fitting",
     "foregrounds": "engine.foreground_maps",
     "plan": "engine.planner",
     "report": "reporting.writing",

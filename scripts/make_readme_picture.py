@@ -7,8 +7,9 @@ import healpy
 from PIL import Image
 
 import needlet_pilc
-from needlet_pilc.reporting import drawing
-from needlet_pilc.reporting.page import new_figure, page_style
+from needlet_pilc.pages.figures import new_figure, page_style, unit_label
+from needlet_pilc.pages.pictures import Picture, symmetric_limits
+from needlet_pilc.reporting.drawing import sky_picture
 from needlet_pilc.sphere.projection import View
 
 PICTURE = Path(__file__).resolve().parents[1] / "docs" / "images" / "cleaned.png"
@@ -26,10 +27,11 @@ def main() -> None:
         }
     with page_style():
         figure = new_figure(10, 2.5)
-        limits = drawing.symmetric_limits(maps["True CMB"])
+        limits = symmetric_limits(maps["True CMB"])
         for ax, (title, values) in zip(figure.subplots(1, 3), maps.items(), strict=True):
-            own = None if "GHz" in title else limits
-            drawing.sky(ax, values, View(), title, f"Q [{drawing.unit_label('uK_CMB')}]", own)
+            own = symmetric_limits(values) if "GHz" in title else limits
+            image, inside = View().picture(values, 221)
+            sky_picture(ax, Picture(title, f"Q [{unit_label('uK_CMB')}]", image, own, inside))
         figure.savefig(PICTURE, dpi=120)
     # A palette makes the file a third of the size.
     Image.open(PICTURE).convert("RGB").quantize(128).save(PICTURE, optimize=True)

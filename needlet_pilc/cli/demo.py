@@ -12,7 +12,6 @@ from ..engine.result import Result
 from ..engine.runner import clean
 from ..engine.settings.resources import Resources
 from ..io.maps.opening import MapOpener, Stated
-from ..reporting.page import page_style
 from ..reporting.result_page import result_page
 from ..sky.simulation import simulate
 
@@ -35,8 +34,7 @@ class Demonstration:
 
     def write_report(self, path: Path, progress: Progress) -> Path:
         """The result's usual page, with the true CMB and the error added."""
-        with page_style():
-            return result_page(self.result, Resources(), progress, self.true_map).write(path)
+        return result_page(self.result, Resources(), progress, self.true_map).write(path)
 
 
 def demonstrate(folder: Path, progress: Progress) -> Demonstration:

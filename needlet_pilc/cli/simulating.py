@@ -123,10 +123,10 @@ def simulate(
 
     Writes the channels, their components, and a run file that cleans them.
     """
-    from ..sky.simulation import Simulator
+    from ..sky.simulation import SkySimulator
 
     with launched_group():
-        simulator = Simulator(settings, _given(context))
+        simulator = SkySimulator(settings, _given(context))
         if simulator.spec.output is None:
             raise InputError("the key 'output' is missing; name the folder to write with --output")
         run = simulator.write(simulator.spec.output, progress_for(quiet))
@@ -219,7 +219,7 @@ def montecarlo(
     docs/studies.md lists the keys.
     """
     from ..studies.monte_carlo import run_study
-    from ..studies.summary import index_ranges
+    from ..studies.study import index_ranges
 
     with launched_group() as group:
         done = run_study(settings, _given(context), progress_for(quiet), group, force=force)
@@ -261,8 +261,7 @@ def merge(
 
 def _show_study(path: Path) -> None:
     from ..studies.growing import steadily
-    from ..studies.study import Study
-    from ..studies.summary import contents, summary_table
+    from ..studies.study import Study, contents, summary_table
 
     table, held = steadily(path, lambda: (summary_table(study := Study(path)), contents(study)))
     echo_table(table)

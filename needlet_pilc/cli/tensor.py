@@ -43,7 +43,7 @@ def fit_r(
     what the weights cancel and for the foregrounds that are left, and r is fitted to it. The run's
     own output is left alone.
     """
-    from ..reporting.tensor_files import page_beside, write_fit
+    from ..tensor.fitting import page_beside, write_fit
 
     keys = {"mask": mask, "apodize": apodize, "lmin": lmin, "lmax": lmax}
     keys |= {"lensing": lensing, "sims": sims, "seed": seed}

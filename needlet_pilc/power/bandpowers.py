@@ -37,7 +37,7 @@ class Origin:
 
 
 class Spectra:
-    """Binned power spectra. `spectra["BB"]` is the mean C_l of BB in each bin.
+    """Binned power spectra. `spectra["BB"]` is the mean C_l of BB, as (bins,) in `unit`.
 
     Between two maps, "EB" is E of the first with B of the second, and "BE" is the reverse.
 
@@ -70,12 +70,12 @@ class Spectra:
 
     @property
     def edges(self) -> Array:
-        """The edges of the bins in l. A bin includes its lower edge, and not its upper one."""
+        """The edges in l, as (bins + 1,). A bin includes its lower edge, and not its upper one."""
         return self._master.edges
 
     @property
     def ell(self) -> Array:
-        """The multipole at the centre of each bin."""
+        """The multipole at the centre of each bin, as (bins,)."""
         return self._master.ell
 
     @property
@@ -93,11 +93,21 @@ class Spectra:
         return self._values[self._known(name)]
 
     def noise(self, name: str) -> Array | None:
-        """The same spectrum of the result's noise map, if it has one. It is not subtracted."""
+        """A spectrum of the result's noise map as (bins,) in `unit`, or None without such a map.
+
+        It is not subtracted from the map's own.
+
+        Args:
+            name: One of `names`.
+        """
         return self._noise[self._known(name)] if self._noise else None
 
     def sigma(self, name: str) -> Array:
-        """A rough error for each bin of a spectrum, from its number of modes and their power."""
+        """A rough error as (bins,) in `unit`, from each bin's number of modes and their power.
+
+        Args:
+            name: One of `names`.
+        """
         first, second = (
             auto.levels[2 * field]
             for auto, field in zip(self._autos, self._known(name), strict=True)
@@ -107,7 +117,13 @@ class Spectra:
         return np.asarray(np.sqrt(variance + self._measured.leak_variance * (name == "BB")))
 
     def expected(self, name: str, theory: Array) -> Array:
-        """The mean bandpowers of skies whose spectrum `name` is `theory`, a C_l from l = 0."""
+        """The mean bandpowers, as (bins,), of skies that have a given spectrum.
+
+        Args:
+            name: One of `names`.
+            theory: That spectrum's C_l in `unit`, without a beam, from l = 0 to the last bin's end
+                or further.
+        """
         if np.ndim(theory) != 1 or len(theory) < self.edges[-1]:
             raise InputError(f"the theory must be a C_l from l = 0 to {self.edges[-1] - 1} or more")
         if not np.isfinite(theory[2:]).all():
@@ -143,8 +159,15 @@ class Spectra:
     ) -> TensorFit:
         """Fit BB with r x tensor modes + `lensing` x lensing + noise + A x `foreground`.
 
-        `noise` and `foreground` are BB in each bin, or the `Spectra` of such maps put through the
-        same weights. `noise` is by default the result's own, and none between two results.
+        Args:
+            noise: The noise's BB in uK_CMB^2, as (bins,) or one number, or the `Spectra` of a noise
+                map that went through the same weights. By default it is the result's own, and
+                none between two results.
+            foreground: The same for a template of the foregrounds that are left.
+            lensing: The share of the lensing BB that is in the maps.
+
+        Returns:
+            The fit, with `r` and `sigma_r`, and A as `amplitude`.
         """
         measured = self["BB"]
         if {*self._units} != {"uK_CMB"}:

@@ -30,10 +30,11 @@ class Coverage:
     share: float  # of the sky, before apodization
     weight: Apodized | None
 
-    def in_words(self, weighting: Weighting) -> str:
+    def in_words(self, weighting: Weighting, estimator: str = "") -> str:
         if self.weight is None:
             return "The whole sky, without a mask"
-        words = f"MASTER on an effective {100 * weighting.sky_fraction:.3g} % of the sky, "
+        words = f"{estimator} on an" if estimator else "An"
+        words += f" effective {100 * weighting.sky_fraction:.3g} % of the sky, "
         degrees, radius = self.weight.degrees, self.weight.hole_radius
         words += f"apodized over {degrees:.3g} degrees" if degrees else "with the mask as it is"
         words += f" except at holes of up to {2 * radius:g} degrees across" * bool(radius)

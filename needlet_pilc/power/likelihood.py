@@ -21,7 +21,15 @@ _MOST_ROUNDS = 500
 class TensorFit:
     """The best r and foreground amplitude, each with the other marginalized in its sigma.
 
-    Without a foreground template, `amplitude`, `sigma_amplitude` and `correlation` are zero.
+    Attributes:
+        r: The tensor-to-scalar ratio. It may be negative.
+        sigma_r: Its error.
+        amplitude: The factor on the foreground template. Without one, it and the next two are 0.
+        sigma_amplitude: Its error.
+        correlation: That between the two, from -1 to 1.
+        chi_squared: Of the best fit.
+        degrees_of_freedom: The number of bins less that of the parameters.
+        warnings: Reasons not to take r at its word.
     """
 
     r: float
@@ -31,7 +39,6 @@ class TensorFit:
     correlation: float
     chi_squared: float
     degrees_of_freedom: int
-    #: Reasons not to take r at its word.
     warnings: tuple[Caution, ...] = ()
 
 

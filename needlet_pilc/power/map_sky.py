@@ -35,7 +35,7 @@ from ..io.results import is_result
 from ..io.units import parse_unit
 from ..sphere.frames import frames_differ
 from .sky import (
-    Sky,
+    MeasurableSky,
     intact_under_taper,
     mixed_layers,
     parts_of,
@@ -82,7 +82,7 @@ class _Image(np.ndarray[Any, Any]):
     wcs: Any
 
 
-class MapSky(Sky):
+class MapSky(MeasurableSky):
     """A map that is not a result. The header of a result's FITS copy says what the result would."""
 
     def __init__(self, given: MapDescription, findings: Findings) -> None:
@@ -141,7 +141,7 @@ class MapSky(Sky):
             return self.lmax
         return intact_under_taper(self.lmax, self._number("TAPERDEG"))
 
-    def is_same_map(self, other: Sky) -> bool:
+    def is_same_map(self, other: MeasurableSky) -> bool:
         if not isinstance(other, MapSky):
             return False
         mine, theirs = ([m.places() for m in sky._stored["map"].values()] for sky in (self, other))

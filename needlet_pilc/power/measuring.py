@@ -27,7 +27,7 @@ from .map_sky import MapDescription, MapSky
 from .master.binning import bin_edges, resolved_width
 from .master.estimator import Master, master_bytes
 from .result_sky import ResultSky, workspace_beside
-from .sky import Sky
+from .sky import MeasurableSky
 
 MapLike = ResultOrPath | Array | Sequence[Any] | Mapping[str, Any]
 
@@ -75,21 +75,22 @@ def spectra(
 
     Args:
         result: A result, the path of a result or of any map file, or an array. An array has the
-            rows (Q, U), (T, Q, U) or T alone, and is UNSEEN or NaN where there are no data.
+            shape (components, pixels), or (components, rows, columns) on a CAR grid. It holds
+            (Q, U), (T, Q, U) or T alone, and is UNSEEN or NaN where there are no data.
         other: A second map of any of these kinds, on the same grid.
-        mask: The sky to use, as a file or an array at any resolution.
+        mask: The sky to use, from 0 to 1, as a file or an array at any resolution.
         apodize: The width in degrees over which the weight rises from masked and missing pixels.
             The default is 5, and 0 uses the mask as it is.
-        bins: The width of the bins, or their edges. A bin includes its lower edge.
+        bins: The width of the bins in l, or their edges. A bin includes its lower edge.
         lmin: The first multipole. The default is 2.
         lmax: The last multipole. The default is 2 nside, or less if the map or its beam ends
             before that.
         fwhm: The map's Gaussian beam in arcmin.
-        beam: In place of `fwhm`, a table of B_l as a file or an array.
+        beam: In place of `fwhm`, a table of B_l from l = 0, as a file or an array.
         pixel_window: Whether the map is smoothed by its pixel window. By default it is.
         unit: The map's unit. An array is taken to be in uK_CMB by default.
         frequency: The frequency in GHz at which a unit such as K_RJ is converted to uK_CMB.
-        memory: The most memory to use, such as "600MB".
+        memory: The most memory to use, in bytes or as text such as "600MB".
         threads: The most threads to use.
         scratch: The folder for intermediate files.
         progress: Whether to show the stages on standard error.
@@ -124,7 +125,7 @@ def spectra(
 
 def _open_skies(
     first: MapLike, second: MapLike | None, description: Mapping[str, Any], findings: Findings
-) -> list[Sky]:
+) -> list[MeasurableSky]:
     if unknown := sorted(description.keys() - (MapDescription.model_fields.keys() - {"file"})):
         known = [*Settings.model_fields, *MapDescription.model_fields]
         advice = suggestion(unknown[0], [key for key in known if key != "file"])
@@ -141,7 +142,7 @@ def _open_skies(
     return skies[:1] if skies[0].is_same_map(skies[-1]) else skies
 
 
-def _open_sky(given: Any, stated: Mapping[str, Any], findings: Findings) -> Sky:
+def _open_sky(given: Any, stated: Mapping[str, Any], findings: Findings) -> MeasurableSky:
     if isinstance(given, str | os.PathLike):
         path = user_path(given)
         given = Result(path) if is_result(path) or is_study(path) else path
@@ -168,7 +169,7 @@ class Request:
     """One or two skies, checked against each other and against the settings."""
 
     def __init__(
-        self, skies: Sequence[Sky], settings: Settings, findings: Findings | None = None
+        self, skies: Sequence[MeasurableSky], settings: Settings, findings: Findings | None = None
     ) -> None:
         self.skies, self.settings, self.findings = skies, settings, findings or Findings()
         first, last = skies[0], skies[-1]
@@ -263,7 +264,7 @@ class Request:
         origin = Origin(
             "Spectra of " + " x ".join(sky.name for sky in self.skies),
             [sky.unit for sky in self.skies],
-            coverage.in_words(master.weighting),
+            coverage.in_words(master.weighting, "MASTER"),
             self.findings.warnings,
             [message for sky in self.skies for message in sky.lost_polarization],
         )

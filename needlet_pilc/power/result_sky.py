@@ -12,7 +12,7 @@ from ..core.cautions import Caution
 from ..core.streams import Array, Computed, Source
 from ..core.workspace import Workspace
 from ..engine.fits_copy import lowest_multipole
-from ..engine.result import Result, ResultOrPath, as_result
+from ..engine.result import Result
 from ..engine.runtime.executors import ProcessGroup
 from ..engine.runtime.limits import limits_for
 from ..engine.runtime.private import PrivateFolder
@@ -23,7 +23,7 @@ from ..io.maps.writers import UNSEEN
 from ..io.results import ResultFile
 from ..sphere.resample import SkyMap
 from .sky import (
-    Sky,
+    MeasurableSky,
     intact_under_taper,
     mixed_layers,
     parts_of,
@@ -31,8 +31,6 @@ from .sky import (
     unmasked,
     without_tapers,
 )
-
-__all__ = ["ResultOrPath", "ResultSky", "as_result", "workspace_beside", "workspace_for"]
 
 # The coarse maps of the apodization, and the blocks of a_lm that are multiplied together.
 _WORKING_BYTES = 50e6
@@ -59,7 +57,7 @@ def workspace_beside(
         yield workspace
 
 
-class ResultSky(Sky):
+class ResultSky(MeasurableSky):
     """What a result says of its map."""
 
     def __init__(self, result: Result) -> None:
@@ -87,7 +85,7 @@ class ResultSky(Sky):
     def is_tapered(self) -> bool:
         return any(name.startswith("taper") for name in self.file.names("/"))
 
-    def is_same_map(self, other: Sky) -> bool:
+    def is_same_map(self, other: MeasurableSky) -> bool:
         return isinstance(other, ResultSky) and same_file(self.result.path, other.result.path)
 
     def channel_frames(self, fields: str) -> list[str | None]:

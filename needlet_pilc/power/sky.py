@@ -17,7 +17,7 @@ from ..sphere.taper import TAPER_DEGREES
 _LEAST_TAPER = 0.5
 
 
-class Sky(ABC):
+class MeasurableSky(ABC):
     """A map of T, of Q and U or of all three, with its beam, its taper and perhaps its noise."""
 
     name: str  # for messages
@@ -53,7 +53,7 @@ class Sky(ABC):
         return []
 
     @abstractmethod
-    def is_same_map(self, other: "Sky") -> bool:
+    def is_same_map(self, other: "MeasurableSky") -> bool:
         """Whether the two are one, so that their cross-spectra would be its own."""
 
     @abstractmethod

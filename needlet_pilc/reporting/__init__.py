@@ -1,1 +1,1 @@
-"""HTML pages and their plots."""
+"""The HTML reports of results and studies, and their plots."""

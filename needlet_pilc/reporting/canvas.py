@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from ..core.streams import Array, spans
+from ..pages.pictures import Picture, symmetric_limits
 from ..sphere.grids import healpix_grid
 from ..sphere.pixelization import Pixelization
 from ..sphere.projection import View
 from ..sphere.resample import SkyMap
-from .pictures import Picture, symmetric_limits
 
 #: Says which of some colatitudes and longitudes belong to a part of the sky.
 Region = Callable[[Array], Array]

@@ -10,24 +10,15 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocato
 
 from ..core.streams import Array
 from ..engine.result import Result
+from ..pages.figures import COLOURS, ELL, MULTIPOLE, literal, unit_label
+from ..pages.pictures import MISSING, Picture, number, shortened
 from ..power.bandpowers import Spectra
-from ..sphere.projection import View
 from .levels import standard_cmb
 from .overview import Overview
-from .page import COLOURS, literal
-from .pictures import MISSING, Picture, number, plain_unit, shortened, symmetric_limits
-
-# Plain Unicode, since matplotlib takes longer to typeset a formula than to draw a plot.
-ELL = "\N{SCRIPT SMALL L}"
-MULTIPOLE = f"multipole {ELL}"
 
 _DASHES = ("-", "--", ":", "-.")
 _MARKERS = "os^Dv<>PX*"
 MOST_NAMES = 32
-
-
-def unit_label(unit: str) -> str:
-    return literal(plain_unit(unit))
 
 
 def _shortened(name: str) -> str:
@@ -43,19 +34,6 @@ def _channel_style(k: int) -> dict[str, Any]:
 def channel_legend(ax: Axes, count: int) -> None:
     if count <= MOST_NAMES:
         ax.legend(loc="upper left", bbox_to_anchor=(1, 1), ncols=-(-count // 16), fontsize="small")
-
-
-def sky(
-    ax: Axes,
-    values: Array,
-    view: View,
-    title: str,
-    label: str,
-    limits: tuple[float, float] | None = None,
-) -> None:
-    """A RING map with its colour bar. Missing pixels are grey."""
-    image, inside = view.picture(values, int(np.clip(values.size**0.5, 160, 480)))
-    sky_picture(ax, Picture(title, label, image, limits or symmetric_limits(values), inside))
 
 
 def sky_picture(ax: Axes, picture: Picture) -> None:

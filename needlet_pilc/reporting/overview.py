@@ -12,8 +12,7 @@ from ..ilc.methods import METHODS
 from ..power.result_sky import ResultSky
 from ..sphere.windows import synthesis_windows
 from .canvas import Canvas, Survey
-from .layer_sky import layer_at
-from .weight_sampling import StoredWeights
+from .sampling import StoredWeights, layer_at
 
 _MOST_GROUPS = 12
 _ROWS = 150  # of a weight's map, which is smooth and is shown small

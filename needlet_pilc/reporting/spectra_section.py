@@ -13,14 +13,15 @@ from ..engine.result import Result
 from ..engine.runtime.machine import return_free_memory
 from ..engine.settings.run_file import validated
 from ..io import datasets
+from ..pages.figures import fixed_grid
+from ..pages.page import Page
 from ..power.bandpowers import Spectra
 from ..power.coverage import find_coverage
 from ..power.master.estimator import Master
 from ..power.measuring import Request, Settings
 from ..power.result_sky import ResultSky
 from . import drawing
-from .layer_sky import StoredRow
-from .page import Page, fixed_grid
+from .sampling import StoredRow
 
 #: Bandpowers to draw beside the measured ones, by spectrum and then by label.
 Curves = dict[str, dict[str, Array]]

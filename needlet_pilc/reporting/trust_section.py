@@ -6,16 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from ..engine.settings.description import Target
+from ..pages.page import Level, Page, Verdict
+from ..pages.pictures import number, plain_unit
 from ..power.bandpowers import Spectra
 from ..sphere.frames import angles_in
 from .contrast import Contrast, Points, contrasts
-from .layer_sky import layer_at
 from .levels import Noise, large_scale_excess, noise_level, standard_cmb
+from .map_section import SkyMaps
 from .overview import Overview
-from .page import Page
-from .pictures import number, plain_unit
-from .sky_maps import SkyMaps
-from .verdicts import Level, Verdict
+from .sampling import layer_at
 
 _FIELD_NAMES = {"T": "temperature", "QU": "polarization"}
 _TRACE, _FAINT_PLANE, _BRIGHT_PLANE = 1.1, 1.3, 1.7  # the plane's rms over that of the quiet sky
@@ -199,10 +198,8 @@ def _noise(overview: Overview, spectra: Spectra | None, noise: Noise | None) -> 
         return Verdict(
             topic, Level.NOTE, "Not measured.", "It needs the spectra, which are missing."
         )
-    name, depth = (
-        2 * overview.fields[-1],
-        f"{number(noise.depth)} {plain_unit(overview.result.unit)} arcmin",
-    )
+    name = 2 * overview.fields[-1]
+    depth = f"{number(noise.depth)} {plain_unit(overview.result.unit)} arcmin"
     answer = f"{depth}." if noise.is_measured else f"At most {depth} (an estimate)."
     evidence = f"This is from {name} of the noise map at {noise.span.words}."
     if not noise.is_measured:

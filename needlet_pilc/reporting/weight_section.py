@@ -1,4 +1,4 @@
-"""The weights on a result's page."""
+"""The weights on a result's page, and the covariances that they were fitted to."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -6,10 +6,12 @@ from matplotlib.figure import Figure
 
 from ..core.errors import InputError
 from ..core.streams import Array
+from ..pages.figures import fixed_grid
+from ..pages.page import Page
+from ..pages.pictures import Picture, number, shortened, symmetric_limits
 from . import drawing
+from .drawing import MOST_NAMES
 from .overview import Overview, evenly_chosen
-from .page import Page, fixed_grid
-from .pictures import Picture, number, shortened, symmetric_limits
 
 _MAPPED_CHANNELS = 3
 
@@ -41,9 +43,10 @@ def _weight_table(page: Page, overview: Overview, where: str) -> None:
         header = [name + f", w {own}" * bool(own) for name in names for own in sets]
         columns = [own.real for band in bands for own in overview.mean_weights(band)]
     else:
-        over = "the modes of all bins" if overview.domain == "harmonic" else where
-        same = " In the pixel domain, they are the same at every multipole."
-        page.text(f"These are the weights, averaged over {over}." + same * (over == where))
+        over = f"{where}. In the pixel domain, they are the same at every multipole"
+        if overview.domain == "harmonic":
+            over = "the modes of all bins"
+        page.text(f"These are the weights, averaged over {over}.")
         weights = overview.mean_weights(None)
         header = ["Re w", "Im w"] if is_complex else [f"w {name}" for name in sets]
         columns = [weights[0].real, weights[0].imag] if is_complex else list(weights.real)
@@ -134,3 +137,46 @@ def _legend_beside(figure: Figure, ax: Axes) -> None:
     if len(names) <= drawing.MOST_NAMES:
         columns = -(-len(names) // 16)
         figure.legend(handles, names, loc="upper right", ncols=columns, fontsize="small")
+
+
+def add_covariances(page: Page, overview: Overview) -> None:
+    result, field = overview.result, overview.field
+    modes, loss = result.modes(field), result.expected_loss(field)
+    groups = evenly_chosen(len(modes))
+    names = [overview.group_name(group) for group in groups]
+    columns = {
+        overview.field + f", layer {overview.layer}" * (len(overview.layers) > 1): names,
+        "Modes behind a weight": [f"{modes[group]:,.0f}" for group in groups],
+        "Expected loss of amplitude": [f"{100 * loss[group]:.2g} %" for group in groups],
+    }
+    directions, sigma = result.directions(field), result.locality(field)
+    if directions is not None and sigma is not None:
+        columns["Directions that vary"] = [str(directions[group]) for group in groups]
+        columns["Smallest window used"] = [
+            "the whole sky"
+            if sigma[group] >= 180
+            else f"\N{GREEK SMALL LETTER SIGMA} = {sigma[group]:.3g}°"
+            for group in groups
+        ]
+    page.table(zip(*columns.values(), strict=True), list(columns))
+    signs = [False] if overview.field == "T" else [False, True]
+    shown = [(groups[i], names[i]) for i in evenly_chosen(len(groups), 3)]
+    pictures = [covariance_picture(overview, *own, minus=sign) for sign in signs for own in shown]
+    caption = "The covariance C+ of T between the inputs"
+    if len(signs) > 1:
+        caption = "The covariances C+ = ⟨QQ + UU⟩ and C- = ⟨QU - UQ⟩ between the inputs"
+    caption += ", after whitening" * overview.result.run["whiten"]
+    caption += ". Each input is scaled to a variance of 1. The columns are in the rows' order."
+    idle = not overview.file.recipe(overview.field, "active").all()
+    page.pictures(pictures, max(len(shown), 2), caption + " Grey inputs take no part." * idle)
+
+
+def covariance_picture(overview: Overview, group: int, name: str = "", *, minus: bool) -> Picture:
+    """Scaled by the diagonal of C+, since the inputs' variances span many orders of magnitude."""
+    plus, antisymmetric = overview.result.covariance(group, overview.field)
+    rms = np.sqrt(np.where(np.diag(plus) > 0, np.diag(plus), np.nan))
+    matrix = (antisymmetric if minus else plus) / np.outer(rms, rms)
+    limit = (float(np.nan_to_num(np.abs(matrix)).max()) or 1.0) if minus else 1.0
+    names = [shortened(name) for name in overview.inputs] * (len(rms) <= MOST_NAMES)
+    label = "scaled C\N{MINUS SIGN}" if minus else "scaled C+"
+    return Picture(name, label, matrix, (-limit, limit), np.ones(matrix.shape, bool), names)

@@ -12,9 +12,8 @@ from ..io.files import check_text_output, user_path
 from ..io.results import is_study
 from ..studies.study import Study
 from .overview import texts_in
-from .page import page_style
 from .result_page import result_page
-from .study_page import study_report
+from .study_page import study_page
 
 
 def report(
@@ -32,7 +31,7 @@ def report(
         result_path: A result or a study, or the path of either.
         html_path: Where to write the page. By default it goes beside the result, with the suffix
             .html. An unsaved result needs this, unless its run wrote a `fits` copy.
-        memory: The most memory to use, such as "600MB".
+        memory: The most memory to use, in bytes or as text such as "600MB".
         threads: The most threads to use.
         scratch: The folder for intermediate files.
         progress: Whether to show the stages on standard error.
@@ -48,14 +47,13 @@ def report(
     if isinstance(result_path, Study) or is_study(path):
         target = user_path(html_path) if html_path else path.with_suffix(".html")
         check_text_output(target, [path])
-        return study_report(path, target)
+        return study_page(Study(path)).write(target)
     result = as_result(result_path)
     target = user_path(html_path) if html_path else _page_beside(result)
     used = [Path(text) for text in texts_in(result.run) if text.startswith(os.sep)]
     check_text_output(target, [path, *used])
     resources = {"memory": memory, "threads": threads, "scratch": scratch}
-    with page_style():
-        page = result_page(result, validated(Resources, resources, None), choose_progress(progress))
+    page = result_page(result, validated(Resources, resources, None), choose_progress(progress))
     return page.write(target)
 
 

@@ -89,7 +89,7 @@ def _as_patch(value: Any) -> Any:
     return dict(zip(("longitude", "latitude", "radius")[-len(numbers) :], numbers, strict=True))
 
 
-class Sky(Table):
+class SkyDescription(Table):
     """An instrument and what it sees."""
 
     instrument: Annotated[Any, PlainValidator(_instrument)] = "core"
@@ -130,7 +130,7 @@ class Sky(Table):
         return self.lmax or 2 * self.nside
 
 
-class Simulation(Sky, Resources):
+class Simulation(SkyDescription, Resources):
     """One sky."""
 
     output: FilePath | None = None

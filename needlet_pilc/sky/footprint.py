@@ -6,7 +6,7 @@ from ..core.errors import InputError
 from ..core.streams import Array, Computed, Product, Source, spans
 from ..sphere.discs import Discs
 from ..sphere.pixelization import Healpix
-from .description import Patch, Sky
+from .description import Patch, SkyDescription
 from .galaxy import galactic_cut
 
 _SPAN = 1 << 18
@@ -18,7 +18,7 @@ def disc(patch: Patch, nside: int, margin: float = 0.0) -> Source:
     return Discs(centre, np.radians([patch.radius - margin]), Healpix(nside))
 
 
-def observed(sky: Sky, values: Source) -> Source:
+def observed(sky: SkyDescription, values: Source) -> Source:
     """The map with its pixels outside any patch missing."""
     if sky.patch is None:
         return values
@@ -30,7 +30,7 @@ def observed(sky: Sky, values: Source) -> Source:
     return Computed(values.components, values.length, read)
 
 
-def sky_mask(sky: Sky) -> Source:
+def sky_mask(sky: SkyDescription) -> Source:
     """1 on the observed pixels that the Galactic cut keeps, and 0 elsewhere."""
     cut = galactic_cut(sky.nside, sky.sky_fraction)
     if sky.patch is None:

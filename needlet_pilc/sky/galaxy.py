@@ -21,7 +21,7 @@ from ..sphere.beams import pixel_window
 from ..sphere.frames import frames_differ
 from ..sphere.grids import healpix_grid
 from ..sphere.transforms import analyse, synthesize
-from .description import Sky
+from .description import SkyDescription
 from .randomness import Purpose, RandomStreams, WhiteAlm, stokes_rows
 
 
@@ -125,7 +125,7 @@ class _PointSources(Source):
 class Galaxy:
     """Stored amplitudes and spectral parameters, by component and then by their name."""
 
-    sky: Sky
+    sky: SkyDescription
     maps: Mapping[str, Mapping[str, Source]]
 
     def emission(self, names: list[str], stokes: str, frequency: float) -> Source:
@@ -156,7 +156,7 @@ class Galaxy:
 class GalaxyMaker:
     """Opens and checks the user's templates at once, and makes the maps when asked."""
 
-    def __init__(self, sky: Sky, fields: list[str], findings: Findings) -> None:
+    def __init__(self, sky: SkyDescription, fields: list[str], findings: Findings) -> None:
         self.sky, self.fields = sky, fields
         self.grid, self.layout = healpix_grid(sky.nside), AlmLayout(sky.band_limit)
         self.given: dict[tuple[str, str], StoredMap | float] = {}

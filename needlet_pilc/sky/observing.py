@@ -11,7 +11,7 @@ from ..sphere.alm import AlmLayout, FilteredAlm
 from ..sphere.beams import log_gaussian_beam, pixel_window
 from ..sphere.grids import healpix_grid
 from ..sphere.transforms import analyse, synthesize
-from .description import Sky
+from .description import SkyDescription
 from .galaxy import Galaxy
 from .instruments import Detector, load_instrument
 from .randomness import Purpose, RandomStreams, WhiteAlm, WhiteMap, stokes_rows
@@ -24,12 +24,12 @@ _MOST_AMPLIFICATION = 1000.0
 class Observer:
     """Makes one map at a time. With `common_fwhm`, every channel is brought to that beam."""
 
-    sky: Sky
+    sky: SkyDescription
     detectors: list[Detector]
     common_fwhm: float | None
 
     @classmethod
-    def of(cls, sky: Sky, common_fwhm: float | None) -> "Observer":
+    def of(cls, sky: SkyDescription, common_fwhm: float | None) -> "Observer":
         if sky.band_limit >= 3 * sky.nside:
             raise InputError(f"lmax is at most {3 * sky.nside - 1} at nside {sky.nside}")
         if sky.band_limit > highest_multipole():
@@ -109,10 +109,8 @@ class Observer:
         purpose: Purpose = Purpose.NOISE,
     ) -> Store:
         """White, and then filtered as the channel is if it is brought to a common beam."""
-        detector, streams = (
-            self.detectors[channel],
-            RandomStreams(self.sky.seed, purpose, index, channel),
-        )
+        detector = self.detectors[channel]
+        streams = RandomStreams(self.sky.seed, purpose, index, channel)
         level = self.sky.noise * detector.noise_power(stokes) ** 0.5
         if self.common_fwhm is None:
             sigma = level * (out.length / (4 * np.pi)) ** 0.5

@@ -20,13 +20,11 @@ from ..io.files import check_folder, replacing, user_path, writing
 from ..io.maps.writers import MapLabels, MarkingUnseen, write_fits_maps
 from ..sphere.pixelization import Healpix
 from .description import FOREGROUNDS, Simulation
-from .folder import SkyFolder, map_name
 from .footprint import observed, sky_mask
 from .galaxy import Galaxy, GalaxyMaker
-from .in_memory import SimulatedSky
 from .observing import Observer
+from .outputs import SPLITS, TOTAL, SimulatedSky, SkyFolder, map_kinds, map_name
 from .randomness import Purpose
-from .runs import SPLITS, TOTAL, map_kinds
 
 
 @overload
@@ -48,13 +46,19 @@ def simulate(
 
         sky = simulate(instrument="litebird", nside=128, seed=3)
 
-    Without `output`, no file is left behind. The run is then a dictionary that holds the maps as
-    arrays, with the true CMB in `sky.cmb` and the components in `sky.maps("noise")` and so on.
-    With `output`, the maps are written to that folder, and the path of its run file is returned.
+    Args:
+        description: The path of a TOML file, or a mapping with the same keys.
+        progress: Whether to show the stages on standard error.
+        **keys: Keys of a sky, which override those of `description`. Among them are `instrument`,
+            `nside`, `seed`, `r`, `splits`, a common `fwhm` in arcmin, a `patch` in degrees, and
+            `output`, a folder for the maps. The manual lists them all.
 
-    `description` is the path of a TOML file or a mapping, and keywords override its keys.
+    Returns:
+        With `output`, the path of the run file in that folder. Without it no file is left behind,
+        and the run is a dictionary that holds the maps as arrays, with the true CMB in `sky.cmb`
+        and the components in `sky.maps("noise")` and so on.
     """
-    simulator, shown = Simulator(description, keys), choose_progress(progress)
+    simulator, shown = SkySimulator(description, keys), choose_progress(progress)
     output = simulator.spec.output
     return simulator.write(output, shown) if output else simulator.in_memory(shown)
 
@@ -72,7 +76,7 @@ def absolute_paths(keys: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-class Simulator:
+class SkySimulator:
     """Making one checks the input. The maps are then made one channel at a time."""
 
     def __init__(self, description: Description | None, keys: Mapping[str, Any]) -> None:

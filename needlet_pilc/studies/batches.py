@@ -1,21 +1,24 @@
-"""Simulations that were run together, and the checks that several batches make one study."""
+"""Simulations that were run together: whether they make one study, and their place in its file.
 
-from collections.abc import Callable, Mapping, Sequence
+io/STUDY_FORMAT.md describes the file.
+"""
+
+import json
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from math import prod
+from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 
-from ..core.cautions import Caution
-from ..core.errors import InputError
+from ..core.cautions import Caution, codes_of
 from ..core.streams import Array
-from ..core.version import __version__
-from ..engine.runtime.scratch import Checkpoint
-from ..power.master.estimator import Master
-from ..sky.theory import cmb_spectra, highest_multipole, tensor_spectra
+from ..io.hdf5 import text_attribute, write_hdf5
+from ..io.results import STUDY_FORMAT, STUDY_FORMAT_VERSION, StudyFile
 from .provenance import differences
-from .records import SPECTRA
-from .setup import Setup
 
 _MOST_DIFFERENCES = 8
 # Maps are float32, and the order of their sums depends on the threads and the memory.
@@ -92,62 +95,95 @@ class Batch:
         )
 
 
-def recipe_of(setup: Setup) -> Recipe:
-    return Recipe(__version__, setup.provenance)
-
-
-def computed_batch(
-    setup: Setup,
-    master: Master | None,
-    checkpoints: Mapping[int, Checkpoint],
-    failures: Mapping[int, str],
-    warnings: Sequence[Caution],
-) -> Batch:
-    """The simulations of this run, whose records are in scratch."""
-    indices, cleaned = sorted(checkpoints), setup.cleaned
-    shapes = _shapes(checkpoints[indices[0]]) if indices else {}
-    if odd := [i for i in indices if _shapes(checkpoints[i]) != shapes]:
-        raise InputError(f"simulations {indices[0]} and {odd[0]} differ in their bins or bands")
-
-    def read(name: str, start: int, stop: int) -> Array:
-        rows = [checkpoints[index][name].read() for index in indices[start:stop]]
-        return np.reshape(rows, (-1, *shapes[name]))
-
-    names = {"channels": cleaned.channels, "methods": setup.methods, "covariances": setup.spec.fits}
-    return Batch(
-        "in this run",
-        recipe_of(setup),
-        setup.spec.settings(),
-        names,
-        cleaned.nside,
-        {"frequencies": np.array(cleaned.frequencies, float)} | _bins(setup, master),
-        {name: (shape, checkpoints[indices[0]][name].dtype) for name, shape in shapes.items()},
-        {index: row for row, index in enumerate(indices)},
-        {index: checkpoints[index].notes["stamp"] for index in indices},
-        failures,
-        warnings,
-        read,
-    )
-
-
-def _bins(setup: Setup, master: Master | None) -> dict[str, Array]:
-    if master is None:
-        return {}
-    spectra = SPECTRA[setup.stokes]
-    bins = {"bins/edges": master.edges, "bins/modes": master.modes_of(2 * master.fields[-1])}
-    if (lmax := min(setup.cleaned.lmax, master.layout.lmax)) <= highest_multipole():
-        for name, theory in (("scalar", cmb_spectra), ("tensor", tensor_spectra)):
-            expected = master.expected(theory(lmax))
-            bins[f"bins/{name}"] = np.array([expected[spectrum] for spectrum in spectra])
-    return bins
-
-
-def _shapes(checkpoint: Checkpoint) -> dict[str, tuple[int, ...]]:
-    return {name: tuple(shape) for name, shape in checkpoint.notes["shapes"].items()}
-
-
 def _agree(one: Array, other: Array) -> bool:
     if one.dtype.kind == "i":
         return np.array_equal(one, other)
     size = float(np.abs(np.nan_to_num(one)).max())
     return np.allclose(one, other, rtol=0, atol=_ROUNDING * size, equal_nan=True)
+
+
+_BLOCK = 2 << 20
+
+
+def stored_batch(path: Path) -> Batch:
+    stored = StudyFile(path)
+    with stored.open() as file:
+        names: list[str] = []
+        file.visit(names.append)
+        datasets = {name: file[name] for name in names if isinstance(file[name], h5py.Dataset)}
+        texts = {name: json.loads(file[name][()]) for name in ("settings", "names", "failures")}
+        provenance = json.loads(file["provenance"][()]) if stored.version > 1 else None
+        indices = file["indices"][()].tolist()
+        stamps = file["stamps"].asstr()[()].tolist() if stored.version > 1 else [""] * len(indices)
+        return Batch(
+            f"in {path}",
+            Recipe(str(text_attribute(file.attrs, "version")), provenance),
+            texts["settings"],
+            texts["names"],
+            int(file.attrs["nside"]),
+            {n: d[()] for n, d in datasets.items() if n.startswith(("bins/", "frequencies"))},
+            {
+                name: (dataset.shape[1:], dataset.dtype)
+                for name, dataset in datasets.items()
+                if name.startswith(("cases/", "moments"))
+            },
+            {index: row for row, index in enumerate(indices)},
+            dict(zip(indices, stamps, strict=True)),
+            {int(index): cause for index, cause in texts["failures"].items()},
+            stored.warnings,
+            lambda name, start, stop: stored.array(name, slice(start, stop)),
+        )
+
+
+def write_study(path: Path, batches: Sequence[Batch]) -> None:
+    """A simulation that several batches have is taken from the last. Rows are copied in blocks."""
+    owners = {index: batch for batch in batches for index in batch.rows}
+    indices, first = sorted(owners), batches[0]
+    failures = {i: cause for b in batches for i, cause in b.failures.items() if i not in owners}
+    tried = [*indices, *failures]
+    warnings = list(dict.fromkeys(text for batch in batches for text in batch.warnings))
+    texts = {
+        "settings": {**first.settings, "first": min(tried), "sims": len(tried)},
+        "provenance": first.recipe.provenance,
+        "names": first.names,
+        "failures": dict(sorted(failures.items())),
+        "warnings": warnings,
+        "warning_codes": codes_of(warnings),
+    }
+    with write_hdf5(path) as file:
+        for name, value in texts.items():
+            file[name] = json.dumps(value, indent=1, default=_as_text)
+        file["indices"] = np.array(indices, np.int64)
+        file["stamps"] = np.array([owners[index].stamps[index] for index in indices], "S16")
+        for name, values in first.shared.items():
+            file[name] = values
+        layout = owners[indices[0]].layout
+        widest = max(prod(shape) * dtype.itemsize for shape, dtype in layout.values())
+        blocks = list(_blocks(owners, max(1, _BLOCK // widest)))
+        for name, (shape, dtype) in layout.items():
+            dataset, filled = file.create_dataset(name, (len(indices), *shape), dtype), 0
+            for batch, start, stop in blocks:
+                dataset[filled : filled + stop - start] = batch.read(name, start, stop)
+                filled += stop - start
+        file.attrs.update(
+            format=STUDY_FORMAT, format_version=STUDY_FORMAT_VERSION, id=os.urandom(8).hex()
+        )
+        file.attrs.update(version=first.recipe.version, nside=first.nside)
+
+
+def _blocks(owners: Mapping[int, Batch], most: int) -> Iterator[tuple[Batch, int, int]]:
+    """The simulations in rising order, as spans of at most `most` rows of one batch."""
+    indices = sorted(owners)
+    batch = owners[indices[0]]
+    start = stop = batch.rows[indices[0]]
+    for index in indices:
+        row = owners[index].rows[index]
+        if owners[index] is not batch or row != stop or stop - start == most:
+            yield batch, start, stop
+            batch, start = owners[index], row
+        stop = row + 1
+    yield batch, start, stop
+
+
+def _as_text(value: Any) -> str:
+    return f"<array of shape {value.shape}>" if isinstance(value, np.ndarray) else str(value)

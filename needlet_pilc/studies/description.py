@@ -9,7 +9,7 @@ from ..engine.settings.description import DOMAINS, MapOrPath
 from ..engine.settings.resources import Resources
 from ..engine.settings.values import Count, FilePath, Multipoles, NotNegative, one_of
 from ..ilc.methods import METHODS
-from ..sky.description import Sky, words
+from ..sky.description import SkyDescription, words
 
 #: What the weights are applied to: the whole sky, and two of its components.
 PARTS = ("total", "foregrounds", "noise")
@@ -22,7 +22,7 @@ _SET_BY_THE_STUDY = {
 }  # fmt: skip
 
 
-class MonteCarlo(Sky, Resources):
+class MonteCarlo(SkyDescription, Resources):
     """Many skies, each cleaned by several methods."""
 
     output: FilePath
@@ -94,7 +94,7 @@ class MonteCarlo(Sky, Resources):
         given = self.model_fields_set
         if clashes := sorted(_SET_BY_THE_STUDY & self.clean.keys()):
             raise ValueError(f"[clean] cannot have {_listed(clashes)}, which the study sets")
-        if self.channel and (unused := sorted(given & Sky.model_fields.keys())):
+        if self.channel and (unused := sorted(given & SkyDescription.model_fields.keys())):
             raise ValueError(
                 f"{_listed(unused)}: only for built-in skies. When you list your own [[channel]] "
                 "tables, set the result's nside, lmax and fwhm under [clean]"
@@ -151,7 +151,7 @@ class MonteCarlo(Sky, Resources):
         """The keys that bear on the numbers."""
         idle = {"output", "workers", "purify", *_SHORTCUTS, *Resources.model_fields}
         idle |= set() if self.weights and self.temperature else {"temperature"}
-        idle |= Sky.model_fields.keys() if self.channel else {"channel"}
+        idle |= SkyDescription.model_fields.keys() if self.channel else {"channel"}
         idle |= {"methods", "covariances", "domain", "clean"} if self.weights else set()
         idle |= {"sky_fraction"} if self.mask else set()
         return self.model_copy(update={"clean": self.run_keys}).model_dump(

@@ -14,8 +14,7 @@ from typing import TypeVar
 from ..core.errors import InputError
 from ..io.files import file_format, replacing, writing
 from ..io.results import StudyFile, is_study
-from .batches import Batch, Recipe
-from .study_file import stored_batch, write_study
+from .batches import Batch, Recipe, stored_batch, write_study
 
 Value = TypeVar("Value")
 

@@ -7,11 +7,9 @@ from ..core.cautions import Caution
 from ..core.errors import InputError
 from ..core.progress import Progress, choose_progress
 from ..io.files import check_output, same_file, user_path
-from .batches import Batch
+from .batches import Batch, stored_batch
 from .growing import GrowingStudy, steadily
-from .study import Study
-from .study_file import stored_batch
-from .summary import index_ranges
+from .study import Study, index_ranges
 
 
 def merge(
@@ -21,11 +19,20 @@ def merge(
     force: bool = False,
     progress: bool | Progress = False,
 ) -> Study:
-    """Join studies that have the same settings into the study `output`, and return it.
+    """Join studies that have the same settings into one.
 
     A simulation that several of them hold is counted once. One that failed stays in
-    `Study.failures`, unless it succeeded in another study. If `output` is a study with the same
-    settings, its simulations are kept. `force=True` replaces it instead, whatever it holds.
+    `Study.failures`, unless it succeeded in another study.
+
+    Args:
+        studies: The studies, or their paths.
+        output: The HDF5 file to write. If it is a study with the same settings, its simulations
+            are kept.
+        force: Whether to replace `output` instead, whatever it holds.
+        progress: Whether to print warnings on standard error, and not raise `PilcWarning`s.
+
+    Returns:
+        The study at `output`.
     """
     given = [studies] if isinstance(studies, Study | str | os.PathLike) else studies
     paths = [study.path if isinstance(study, Study) else user_path(study) for study in given]

@@ -1,6 +1,6 @@
 """Runs a study: shares out the simulations, keeps each record, and writes the study file."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -11,6 +11,8 @@ import numpy as np
 from ..core.cautions import Caution
 from ..core.errors import InputError, PilcError
 from ..core.progress import Progress, choose_progress
+from ..core.streams import Array
+from ..core.version import __version__
 from ..engine.result import Result
 from ..engine.runtime.executors import ProcessGroup, results
 from ..engine.runtime.limits import ProcessLimits, limits_for, process_budget
@@ -18,14 +20,15 @@ from ..engine.runtime.machine import return_free_memory
 from ..engine.runtime.scratch import Checkpoint, CheckpointFolder
 from ..engine.runtime.session import Session, open_session
 from ..engine.settings.run_file import Description, read_description, validated
+from ..power.master.estimator import Master
 from ..sky.simulation import absolute_paths
-from .batches import Batch, computed_batch, recipe_of
+from ..sky.theory import cmb_spectra, highest_multipole, tensor_spectra
+from .batches import Batch, Recipe
 from .description import MonteCarlo
 from .growing import GrowingStudy, steadily
-from .records import SimulationRunner
+from .records import SPECTRA, SimulationRunner
 from .setup import Setup
-from .study import Study
-from .summary import index_ranges
+from .study import Study, index_ranges
 
 # Apodizing a mask loads SciPy's trees and holds a few maps of nside 256.
 _FOR_SPECTRA = 70e6
@@ -52,14 +55,23 @@ def montecarlo(
 
         montecarlo(output="study.h5", instrument="core", nside=128, sims=100, seed=1)
 
-    `description` is the path of a TOML file or a mapping, and keywords override its keys.
-
     If `output` is a study with the same settings, only the simulations that it lacks are computed,
     and they are added to it. Any other file there is left alone, and an `InputError` says why.
-    `force=True` starts afresh and replaces the file.
 
     A simulation that fails gives a warning and is listed in `Study.failures`. Calling again then
     repeats only the failed ones.
+
+    Args:
+        description: The path of a TOML file, or a mapping with the same keys.
+        force: Whether to start afresh, and replace whatever is at `output`.
+        progress: Whether to show the stages on standard error.
+        **keys: Keys of a study, which override those of `description`. `output`, the HDF5 file,
+            and `sims`, the number of skies, are needed. Others are `methods`, `domain`, `mask`,
+            `edges` of the bins in l, `apodize` in degrees, `workers`, and those of `simulate`
+            that describe the sky. The manual lists them all.
+
+    Returns:
+        The study, with all the simulations that its file holds.
     """
     path = run_study(description, keys, choose_progress(progress), None, force=force).path
     return steadily(path, lambda: Study(path))
@@ -80,7 +92,7 @@ def run_study(
         keys = {**keys, "weights": result.path}
     spec = validated(MonteCarlo, given | absolute_paths(keys), source)
     setup, group = Setup(spec, source), group or ProcessGroup.local(spec.workers)
-    output, recipe = GrowingStudy(spec.output, force=force), recipe_of(setup)
+    output, recipe = GrowingStudy(spec.output, force=force), Recipe(__version__, setup.provenance)
     found = output.earlier(recipe, "in this run")
     stamps = found.stamps if found else {}
     # A finished simulation stays if its maps have since been deleted, but not if they have changed.
@@ -112,7 +124,7 @@ def run_study(
         session.workspace.drop_buffer()
         return_free_memory()
         checkpoints, failures = _simulate(setup, wanted, runner, session)
-        computed = computed_batch(setup, master, checkpoints, failures, session.warnings)
+        computed = _computed_batch(setup, master, checkpoints, failures, session.warnings)
         output.add(recipe, computed.place, partial(_joined, computed, outdated))
     return Outcome(spec.output, sorted(checkpoints), sorted(failures))
 
@@ -186,3 +198,53 @@ def _attempt(
     except Exception as error:  # noqa: BLE001 - whatever ends one simulation must spare the rest
         return f"{type(error).__name__}: {error}"
     return checkpoint
+
+
+def _computed_batch(
+    setup: Setup,
+    master: Master | None,
+    checkpoints: Mapping[int, Checkpoint],
+    failures: Mapping[int, str],
+    warnings: Sequence[Caution],
+) -> Batch:
+    """The simulations of this run, whose records are in scratch."""
+    indices, cleaned = sorted(checkpoints), setup.cleaned
+    shapes = _shapes(checkpoints[indices[0]]) if indices else {}
+    if odd := [i for i in indices if _shapes(checkpoints[i]) != shapes]:
+        raise InputError(f"simulations {indices[0]} and {odd[0]} differ in their bins or bands")
+
+    def read(name: str, start: int, stop: int) -> Array:
+        rows = [checkpoints[index][name].read() for index in indices[start:stop]]
+        return np.reshape(rows, (-1, *shapes[name]))
+
+    names = {"channels": cleaned.channels, "methods": setup.methods, "covariances": setup.spec.fits}
+    return Batch(
+        "in this run",
+        Recipe(__version__, setup.provenance),
+        setup.spec.settings(),
+        names,
+        cleaned.nside,
+        {"frequencies": np.array(cleaned.frequencies, float)} | _bins(setup, master),
+        {name: (shape, checkpoints[indices[0]][name].dtype) for name, shape in shapes.items()},
+        {index: row for row, index in enumerate(indices)},
+        {index: checkpoints[index].notes["stamp"] for index in indices},
+        failures,
+        warnings,
+        read,
+    )
+
+
+def _bins(setup: Setup, master: Master | None) -> dict[str, Array]:
+    if master is None:
+        return {}
+    spectra = SPECTRA[setup.stokes]
+    bins = {"bins/edges": master.edges, "bins/modes": master.modes_of(2 * master.fields[-1])}
+    if (lmax := min(setup.cleaned.lmax, master.layout.lmax)) <= highest_multipole():
+        for name, theory in (("scalar", cmb_spectra), ("tensor", tensor_spectra)):
+            expected = master.expected(theory(lmax))
+            bins[f"bins/{name}"] = np.array([expected[spectrum] for spectrum in spectra])
+    return bins
+
+
+def _shapes(checkpoint: Checkpoint) -> dict[str, tuple[int, ...]]:
+    return {name: tuple(shape) for name, shape in checkpoint.notes["shapes"].items()}

@@ -36,8 +36,7 @@ from .description import MonteCarlo
 from .linear import is_linear
 from .provenance import file_stamp, provenance
 from .records import MapStatistics, OnePassRunner, SimulationRunner
-from .simulation_files import BuiltInSimulations, UserSimulations, scratch_map
-from .through_engine import Cleaner, EngineRunner
+from .through_engine import BuiltInSimulations, Cleaner, EngineRunner, UserSimulations, scratch_map
 
 _DEFAULT_BINS, _NARROWEST_BIN = 32, 6
 
@@ -143,10 +142,8 @@ class Setup:
         cleaner = self._cleaner(mask, {"memory": memory, "threads": session.limits.threads})
         if not self.patterns:
             self.cleaned = self._probe(simulations, cleaner)
-        statistics, grid = (
-            self._statistics(session, keeping),
-            (self.cleaned.nside, self.cleaned.frame),
-        )
+        statistics = self._statistics(session, keeping)
+        grid = self.cleaned.nside, self.cleaned.frame
         return EngineRunner(
             simulations, cleaner, self.methods, spec.fits, spec.weights, statistics, grid, folder
         ), statistics.master

@@ -1,6 +1,8 @@
-"""A Monte Carlo study, read from its file as its parts are asked for."""
+"""A Monte Carlo study, read from its file as its parts are asked for, and its summary."""
 
 import os
+from collections.abc import Iterable
+from itertools import groupby, product
 from typing import Any
 
 import numpy as np
@@ -20,10 +22,15 @@ from .records import SPECTRA
 class Study:
     """What each method gave on each simulation. Arrays have the simulations on their first axis.
 
-    `covariance` says how the weights were found: "real" if they were fitted on maps with the CMB,
-    "ideal" if on the foregrounds and noise alone, and "fixed" if they came from a result. The
-    default is the first that the study has. `part` is what went through the weights: "total",
-    "foregrounds" or "noise". Variances also have "residual", which is the foregrounds plus noise.
+    Args:
+        path: The HDF5 file that `montecarlo` or `merge` wrote.
+
+    Attributes:
+        channels: The channels' names, in the order of the weights.
+        methods: The methods that were studied, such as "pilc".
+        covariances: The ways in which their weights were found: "real" if they were fitted on maps
+            with the CMB, "ideal" if on the foregrounds and noise alone, and "fixed" if they came
+            from a result.
     """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
@@ -64,17 +71,17 @@ class Study:
 
     @property
     def frequencies(self) -> Array:
-        """In GHz, or NaN for a channel that gave none."""
+        """Of the channels, as (channels,), in GHz. It is NaN for a channel that gave none."""
         return self._file.array("frequencies")
 
     @property
     def edges(self) -> Array:
-        """The edges of the spectra's bins. A bin includes its lower edge."""
+        """The edges in l of the spectra's bins, as (bins + 1,). A bin includes its lower edge."""
         return self._array("bins/edges", "spectra")
 
     @property
     def ell(self) -> Array:
-        """The centre of each bin."""
+        """The multipole at the centre of each bin, as (bins,)."""
         return np.asarray(self.edges[:-1] + (np.diff(self.edges) - 1) / 2)
 
     @property
@@ -83,7 +90,11 @@ class Study:
         return "bins/scalar" in self._file
 
     def parts(self, quantity: str) -> list[str]:
-        """The parts of which the "variance", or the "spectra", were recorded."""
+        """The values of `part` for which something was recorded.
+
+        Args:
+            quantity: "variance" or "spectra".
+        """
         return self._file.names(f"{self._case(self.methods[0], None)}/{quantity}")
 
     def weights(self, method: str, covariance: str | None = None) -> Array:
@@ -93,31 +104,60 @@ class Study:
         regions. A needlet band's weights are averaged over the sphere. The axis of sets is there
         for methods that weight Q and U, or E and B, separately. So pilc gives (simulations,
         channels) in the pixel domain, and (simulations, bands, channels) with needlets.
+
+        Args:
+            method: One of `methods`.
+            covariance: One of `covariances`, by default the first.
         """
         return _squeezed(self._file.array(f"{self._case(method, covariance)}/weights"))
 
     def mean_weights(self, method: str, covariance: str | None = None) -> Array:
-        """The plain mean of `weights` over any groups and sets, as (simulations, channels)."""
+        """The plain mean of `weights` over any groups and sets, as (simulations, channels).
+
+        Args:
+            method: One of `methods`.
+            covariance: One of `covariances`, by default the first.
+        """
         weights = self._file.array(f"{self._case(method, covariance)}/weights")
         return np.asarray(weights.mean(axis=(1, 2)))
 
     def variance(self, method: str, covariance: str | None = None, part: str = "total") -> Array:
-        """The mean of Q^2 + U^2 under the mask, or the variance of T about its mean, in uK^2."""
+        """The mean of Q^2 + U^2 under the mask, or the variance of T about its mean.
+
+        Args:
+            method: One of `methods`.
+            covariance: One of `covariances`, by default the first.
+            part: What went through the weights: "total", "foregrounds", "noise", or "residual",
+                which is the foregrounds plus the noise.
+
+        Returns:
+            The values in uK_CMB^2, as (simulations,).
+        """
         return self._array(f"{self._case(method, covariance)}/variance/{part}", f"part '{part}'")
 
     def spectra(
         self, method: str, covariance: str | None = None, part: str = "total"
     ) -> dict[str, Array]:
-        """EE, BB and EB, or TT, each as (simulations, bins).
+        """The binned spectra of the cleaned maps, with the beam and the pixel window divided out.
 
-        They are C_l in uK^2, with the beam and the pixel window divided out.
+        Args:
+            method: One of `methods`.
+            covariance: One of `covariances`, by default the first.
+            part: What went through the weights: "total", "foregrounds" or "noise".
+
+        Returns:
+            "EE", "BB" and "EB", or "TT", each as (simulations, bins) of C_l in uK_CMB^2.
         """
         name = f"{self._case(method, covariance)}/spectra/{part}"
         values = self._array(name, f"spectra of '{part}'")
         return dict(zip(SPECTRA[self.field], values.swapaxes(0, 1), strict=True))
 
     def theory(self, r: float = 0.0) -> dict[str, Array]:
-        """The mean of `spectra` for the built-in CMB alone."""
+        """The mean of `spectra` for the built-in CMB alone, each as (bins,) in uK_CMB^2.
+
+        Args:
+            r: The tensor-to-scalar ratio.
+        """
         scalar, tensor = (self._array(f"bins/{name}", "theory") for name in ("scalar", "tensor"))
         return dict(zip(SPECTRA[self.field], scalar + r * tensor, strict=True))
 
@@ -125,6 +165,10 @@ class Study:
         """The error on r = 0 from a Gaussian likelihood of BB, with lensing and noise known.
 
         The mean foreground residual is the template, and its amplitude is marginalized.
+
+        Args:
+            method: One of `methods`.
+            covariance: One of `covariances`, by default the first.
         """
         if self.field == "T":
             raise InputError(f"{self.path}: is a study of temperature, and sigma(r) needs BB")
@@ -142,17 +186,24 @@ class Study:
         ).sigma_r
 
     def channel_covariance(self) -> tuple[Array, Array]:
-        """C+ and C- of the whole sky under the mask: (simulations, channels, channels)."""
+        """C+ and C- under the mask, in uK_CMB^2, each as (simulations, channels, channels)."""
         matrices = hermitian(self._moments(1.0).of("total"))[:, 0]
         return matrices.real, matrices.imag
 
     def refit(
         self, method: str, covariance: str = "real", *, r45: float = 0.0, foregrounds: float = 1.0
     ) -> tuple[Array, dict[str, Array]]:
-        """The weights, and the variances by part, of the same skies with other foregrounds.
+        """The weights and variances of the same skies with other foregrounds. No map is needed.
 
-        The foregrounds are turned by a further `r45` and multiplied by `foregrounds`. No map is
-        needed, and `method` may be pilc, prilc or quilc whether or not the study ran it.
+        Args:
+            method: "pilc", "prilc" or "quilc", whether or not the study ran it.
+            covariance: "real" or "ideal".
+            r45: A further turn of the foregrounds' polarization, in degrees at 45 GHz. It falls
+                as the square of the frequency.
+            foregrounds: A factor on their amplitude.
+
+        Returns:
+            What `weights` would give, and by part what `variance` would.
         """
         if method not in METHODS or not is_linear(METHODS[method]):
             raise InputError(f"'{method}' cannot be refitted; choose from pilc, prilc, quilc")
@@ -186,3 +237,36 @@ class Study:
 
 def _squeezed(weights: Array) -> Array:
     return weights.squeeze(tuple(axis for axis in (1, 2) if weights.shape[axis] == 1))
+
+
+def summary_table(study: Study) -> list[list[str]]:
+    """A header, then for each case the mean variances in uK^2, and sigma(r) if it can be had."""
+    recorded = study.parts("variance")
+    parts = [part for part in ("total", "residual", "foregrounds", "noise") if part in recorded]
+    polarized = study.field == "QU"
+    rows = [["mean |P|^2 in uK^2" if polarized else "variance of T in uK^2", *parts, "sigma(r)"]]
+    for covariance, method in product(study.covariances, study.methods):
+        means = [f"{study.variance(method, covariance, part).mean():.6g}" for part in parts]
+        try:
+            sigma = f"{study.sigma_r(method, covariance):.2e}"
+        except InputError:
+            sigma = "-"
+        rows.append([f"{method}, {covariance}", *means, sigma])
+    return rows if polarized else [row[:-1] for row in rows]
+
+
+def contents(study: Study) -> str:
+    """Which simulations it holds, in a sentence or two."""
+    indices, failed = study.indices.tolist(), study.failures
+    count = "1 simulation" if len(indices) == 1 else f"{len(indices)} simulations"
+    text = f"The study holds {count} ({index_ranges(indices)}) of {len(study.channels)} channels."
+    return text + f" These failed and are left out: {index_ranges(failed)}." * bool(failed)
+
+
+def index_ranges(indices: Iterable[int], most: int = 10) -> str:
+    """Such as "0 to 99, 104, 200 to 299"."""
+    ranges = []
+    for _, pairs in groupby(enumerate(sorted(set(indices))), lambda pair: pair[1] - pair[0]):
+        first, *others = (index for _, index in pairs)
+        ranges.append(f"{first} to {others[-1]}" if others else str(first))
+    return ", ".join(ranges[:most]) + ", ..." * (len(ranges) > most)

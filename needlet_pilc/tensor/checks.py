@@ -102,7 +102,7 @@ def smaller_mask(fit: MaskedFit, smaller: MaskedFit) -> Check:
     error = float(np.hypot(changes.std(ddof=1), fit.systematic - smaller.systematic))
     return Check(
         "smaller mask",
-        f"r = {smaller.r:.5f} +- {np.hypot(smaller.scatter, smaller.systematic):.5f} on the "
+        f"r = {smaller.r:.5f} +- {smaller.sigma:.5f} on the "
         f"cleanest {100 * smaller.modes.weighting.sky_fraction:.2g} % of the sky, a change of "
         f"{smaller.r - fit.r:+.5f} +- {error:.5f}",
         _either_side(smaller.r - fit.r, error),

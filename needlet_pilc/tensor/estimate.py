@@ -21,31 +21,42 @@ CORRECTIONS = {
 
 @dataclass(frozen=True)
 class TensorEstimate:
-    """The tensor-to-scalar ratio of a run's maps, and how it was found."""
+    """The tensor-to-scalar ratio of a run's maps, and how it was found.
 
-    #: The value of highest likelihood. It may be negative.
+    Attributes:
+        r: The value of highest likelihood. It may be negative.
+        sigma_r: Its error, which is the next two added in quadrature.
+        sigma_statistical: The scatter of r between simulations.
+        sigma_foregrounds: The error from the models of the foregrounds and of any filled holes.
+        upper_limit: At 95 % confidence, under a flat prior on r from 0 on.
+        foreground_limited: Whether removing the foregrounds has more than doubled r's variance.
+        r_uncorrected: The r of the cleaned halves' cross-spectrum as it is.
+        corrections: What each correction adds to that.
+        checks: By name, each with its `finding`, `probability` and whether it `passed`.
+        bandpowers: Arrays of shape (bins,). They are the multipoles `l_min`, `l_max` and `l`, and
+            the C_l in uK_CMB^2 of `BB`, `sigma`, `uncorrected`, `lensing`, `tensor` (for r = 1),
+            `residual` and `noise`.
+        likelihood: Values of r and their likelihood, which peaks at 1, as (2, points).
+        weights: By the channel's name, its weight in the ILC, as (bins,).
+        foregrounds: The fitted spectral indices and dust temperature in K, and their rms.
+        method: Which sky, weights and simulations were used, in words.
+        settings: The options of the fit.
+        warnings: What deserves a look, as strings that each have a `code`.
+    """
+
     r: float
-    #: Its error, with `sigma_statistical` and `sigma_foregrounds` added in quadrature.
     sigma_r: float
-    #: At 95 % confidence, under a flat prior on r from 0 on.
     upper_limit: float
     sigma_statistical: float
     sigma_foregrounds: float
     foreground_limited: bool
-    #: The r of the cleaned halves' cross-spectrum as it is, and what each correction adds to it.
     r_uncorrected: float
     corrections: dict[str, float]
     checks: dict[str, Check]
-    #: By name: l_min, l_max, l, and C_l in uK^2 for BB, sigma, uncorrected, lensing, tensor (for
-    #: r = 1), residual and noise.
     bandpowers: dict[str, Array]
-    #: Values of r, and their likelihood.
     likelihood: Array
-    #: The weights of the ILC in each bin, by channel.
     weights: dict[str, Array]
-    #: The mean spectral parameters that were fitted to the foregrounds, and their rms.
     foregrounds: dict[str, float]
-    #: Which sky, weights and simulations were used, in words.
     method: list[str]
     settings: dict[str, Any]
     warnings: list[Caution]
@@ -54,6 +65,7 @@ class TensorEstimate:
         return f"<TensorEstimate r = {self.r:.5f} +- {self.sigma_r:.5f}>"
 
     def headline(self) -> list[str]:
+        """Two lines of text: r with its error, and the upper limit."""
         parts = (
             f"{self.sigma_statistical:.5f} statistical, {self.sigma_foregrounds:.5f} foregrounds"
         )
@@ -71,6 +83,7 @@ class TensorEstimate:
         ]
 
     def to_json(self) -> str:
+        """The text of the file that `output` names."""
         values = {"version": __version__} | asdict(self)
         for key, check in self.checks.items():
             values["checks"][key]["passed"] = check.passed  # type: ignore[index]

@@ -1,73 +1,155 @@
-"""The steps from a run to its r, and what they cost."""
+"""`fit_r`: the steps from a run to its r, what they cost, and the files that they write."""
 
+import os
+from collections.abc import Mapping
 from functools import partial
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ..core.cautions import Caution
-from ..core.errors import InputError
-from ..core.progress import Progress
+from ..core.errors import Findings, InputError
+from ..core.progress import Progress, choose_progress
+from ..core.streams import Array
+from ..engine.job.preparation import paths_in
 from ..engine.runner import planned_session
 from ..engine.runtime.executors import ProcessGroup
+from ..engine.settings.run_file import Description, load_run, validated
 from ..engine.stages.costs import CostModel, FieldCost, StageCost, Workload
 from ..engine.stages.prepare.cleaning import Cleaning
 from ..ilc.quadratic import power_of
-from ..io.files import check_unchanged
+from ..io.files import check_text_output, check_unchanged, replacing, user_path, writing
 from .checks import Check, goodness_of_fit, lensing_amplitude, null_tests, smaller_mask
 from .estimate import TensorEstimate
 from .masked_fit import MaskedFit
 from .posterior import upper_limit
-from .settings import TensorJob
+from .settings import TensorJob, TensorSettings, prepare_fit
 from .simulations import stock_size
 from .skies import ChannelSkies
 
 _LIBRARIES = 45e6  # SciPy's optimizer and trees, and the drawing of the page
 
 
-def estimate_r(
-    request: TensorJob, progress: Progress, group: ProcessGroup | None
+def fit_r(
+    run: Description,
+    *,
+    mask: str | os.PathLike[str] | Array | Mapping[str, Any] | None = None,
+    output: str | os.PathLike[str] | None = None,
+    apodize: float | None = None,
+    lmin: int | None = None,
+    lmax: int | None = None,
+    lensing: float | None = None,
+    sims: int | None = None,
+    seed: int | None = None,
+    progress: bool | Progress = False,
 ) -> TensorEstimate:
+    """Measure the tensor-to-scalar ratio r from a run whose channels have `splits`.
+
+    The run needs no `output`, and its own is left alone.
+
+    Args:
+        run: The path of a run file, a dictionary with the same keys, or a `Run`.
+        mask: The sky to use, from 0 to 1 and at any resolution: a file, a HEALPix array of shape
+            (pixels,), or a table such as `{"file": path, "frame": "G"}`. By default it is the
+            run's own mask.
+        output: A JSON file for the numbers. An HTML page is written beside it. By default
+            nothing is written.
+        apodize: The width in degrees over which the weight rises from the mask's edge. The
+            default is 5.
+        lmin: The first multipole of BB that is fitted. The default is 10, or more on a patch.
+        lmax: The last multipole that is fitted. The default is 149, if the maps reach it.
+        lensing: The share of the lensing BB that is in the maps. The default is 1.
+        sims: The number of simulations that calibrate the fit. The default is 128.
+        seed: The seed of those simulations. The default is 0.
+        progress: Whether to show the stages on standard error.
+
+    Returns:
+        The estimate, with `r`, `sigma_r`, `upper_limit`, `checks` and the other names of the JSON
+        file.
+    """
+    keys = {"mask": mask, "apodize": apodize, "lmin": lmin, "lmax": lmax}
+    keys |= {"lensing": lensing, "sims": sims, "seed": seed}
+    return write_fit(run, keys, output, choose_progress(progress), None)
+
+
+def page_beside(output: Path) -> Path:
+    return output.with_suffix(".html")
+
+
+def write_fit(
+    run: Description,
+    keys: Mapping[str, Any],
+    output: str | os.PathLike[str] | None,
+    progress: Progress,
+    group: ProcessGroup | None,
+) -> TensorEstimate:
+    """`fit_r` with its options as `keys`, on the ranks of `group` if a launcher started any."""
+    given, run_file = load_run(run)
+    settings = validated(TensorSettings, {k: v for k, v in keys.items() if v is not None}, None)
+    paths = [user_path(output), page_beside(user_path(output))] if output else []
+    if paths:
+        _check_outputs(paths[0], [*paths_in(given), *paths_in(settings), *filter(None, [run_file])])
+    place = paths[0] if paths else given.output and given.output.with_suffix(".r")
+    found = _fit(prepare_fit(given, run_file, settings, place), progress, group)
+    if paths:
+        from .page import tensor_page  # matplotlib is slow to import
+
+        page = tensor_page(found, f"r from {run_file.name}" if run_file else "The fit of r")
+        texts = found.to_json(), page.html()
+        with replacing(paths) as drafts:
+            for path, draft, text in zip(paths, drafts, texts, strict=True):
+                with writing(path):
+                    draft.write_text(text, encoding="utf-8", errors="replace")
+    return found
+
+
+def _check_outputs(numbers: Path, inputs: list[Path]) -> None:
+    if (page := page_beside(numbers)) == numbers:
+        raise InputError(f"{numbers}: the numbers are JSON, and the page takes the name with .html")
+    for path in (numbers, page):
+        check_text_output(path, inputs)
+    if page.is_file():
+        from .page import is_tensor_page
+
+        if not is_tensor_page(page):
+            raise InputError(f"{page}: is another page than a fit of r; choose another output")
+
+
+def _fit(request: TensorJob, progress: Progress, group: ProcessGroup | None) -> TensorEstimate:
     job, workload = request.job, Workload(partial(_costs, request), lambda _: 0)
     with planned_session(job, progress, group, workload) as session:
         skies = ChannelSkies(request, Cleaning(job, job.fields[0], session))
         session.workspace.drop_buffer()
         fit = MaskedFit(skies, skies.mask, "mask")
-        if (skies.mask > 0).all():
-            session.warn(
-                Caution(
-                    "whole_sky",
-                    "r is fitted to the whole sky, the Galactic plane included; give a `mask`",
-                )
-            )
-        session.warn(*fit.modes.cautions)
         checks = {"fit": goodness_of_fit(fit), "lensing": lensing_amplitude(fit)} | null_tests(fit)
+        findings = Findings()
+        if (skies.mask > 0).all():
+            findings.warn(
+                "whole_sky",
+                "r is fitted to the whole sky, the Galactic plane included; give a `mask`",
+            )
+        findings.add(*fit.modes.cautions)
         try:
             smaller = MaskedFit(skies, skies.smaller_mask(fit.estimator.tracers), "smaller mask")
         except InputError as error:
-            session.warn(
-                Caution("no_smaller_mask", f"r could not be checked on a smaller mask: {error}")
-            )
+            findings.warn("no_smaller_mask", f"r could not be checked on a smaller mask: {error}")
         else:
             checks["smaller_mask"] = smaller_mask(fit, smaller)
         for check in checks.values():
             if not check.passed:
-                session.warn(
-                    Caution(
-                        "failed_check",
-                        f"the check '{check.title}' fails ({check.finding}): perhaps "
-                        f"{check.meaning}",
-                    )
+                findings.warn(
+                    "failed_check",
+                    f"the check '{check.title}' fails ({check.finding}): perhaps {check.meaning}",
                 )
-        sigma = float(np.hypot(fit.scatter, fit.systematic))
-        if limited := sigma > np.sqrt(2) * fit.scatter_if_uncorrected:
-            session.warn(
-                Caution(
-                    "foreground_limited",
-                    "foregrounds limit this answer: removing their residual raises the error of r "
-                    f"from {fit.scatter_if_uncorrected:.2g} to {sigma:.2g}. A mask of the cleaner "
-                    "sky, or more frequencies, may do better",
-                )
+        if limited := fit.sigma > np.sqrt(2) * fit.scatter_if_uncorrected:
+            findings.warn(
+                "foreground_limited",
+                "foregrounds limit this answer: removing their residual raises the error of r "
+                f"from {fit.scatter_if_uncorrected:.2g} to {fit.sigma:.2g}. A mask of the cleaner "
+                "sky, or more frequencies, may do better",
             )
+        session.warn(*findings.warnings)
         check_unchanged(job.inputs.files)
     return _estimate(fit, checks, bool(limited), session.warnings)
 
@@ -85,7 +167,7 @@ def _estimate(
         settings.setdefault("mask", {"file": fit.request.mask.stored.origin})
     return TensorEstimate(
         r=fit.r,
-        sigma_r=float(np.hypot(fit.scatter, fit.systematic)),
+        sigma_r=fit.sigma,
         upper_limit=upper_limit(trials, likelihood),
         sigma_statistical=fit.scatter,
         sigma_foregrounds=fit.systematic,

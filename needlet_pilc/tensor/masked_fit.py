@@ -19,7 +19,7 @@ from .filling import filling_power
 from .modes import MaskedModes
 from .posterior import TensorLikelihood
 from .settings import start_margin
-from .simulations import Simulated, Simulator, noise_root
+from .simulations import FitSimulator, Simulated, noise_root
 from .skies import ChannelSkies
 
 _NARROWEST_BIN, _FEWEST_BINS, _FEWEST_MODES_PER_CHANNEL = 10, 3, 10
@@ -71,6 +71,10 @@ class MaskedFit:
         possible = spread_of(self.forms.cautious, self.estimator.feared)
         errors = _MODEL_ERROR * self.weights @ possible, _FILLING_ERROR * self.weights @ self.filled
         return float(np.hypot(*errors))
+
+    @property
+    def sigma(self) -> float:
+        return float(np.hypot(self.scatter, self.systematic))
 
     @property
     def scatter_if_uncorrected(self) -> float:
@@ -151,7 +155,7 @@ class MaskedFit:
             [getattr(spec if getattr(spec, key) is not None else run, key) or 0 for spec in specs]
             for key in ("gain_error", "angle_error")
         )
-        simulator = Simulator(
+        simulator = FitSimulator(
             self.modes,
             self.estimator,
             self.data[: len(specs), 1],

@@ -26,7 +26,7 @@ class MaskedModes:
         top = transfer.shape[1] - 1
         master = Master(nside, edges, coverage.weight, lmax=top, transfer=transfer)
         self.weighting, self.ell = master.weighting, master.ell
-        self.description = coverage.in_words(master.weighting).replace("MASTER on an", "An")
+        self.description = coverage.in_words(master.weighting)
         self.cautions = coverage.cautions(master.weighting)
         #: The independent modes of B in each bin, and those of E times B.
         self.counts, self.counts_of_eb = master.modes_of("BB"), master.modes_of("EB")

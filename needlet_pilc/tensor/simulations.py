@@ -39,7 +39,7 @@ class Simulated(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Simulator:
+class FitSimulator:
     """All that a worker needs."""
 
     modes: MaskedModes
@@ -90,7 +90,7 @@ class Simulator:
 class _Skies:
     """Simulates the sky of an index. The stock is read when the first is asked for."""
 
-    def __init__(self, simulator: Simulator, batches: Sequence[Source]) -> None:
+    def __init__(self, simulator: FitSimulator, batches: Sequence[Source]) -> None:
         self.simulator, self.batches, self._stock = simulator, batches, np.empty(0)
 
     def __call__(self, index: int, workspace: Workspace) -> Array:

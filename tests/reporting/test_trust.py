@@ -12,11 +12,11 @@ import pytest
 from needlet_pilc import report
 from needlet_pilc.core.progress import Progress
 from needlet_pilc.core.workspace import Workspace
+from needlet_pilc.pages.page import Level
+from needlet_pilc.reporting.map_section import SkyMaps
 from needlet_pilc.reporting.overview import Overview
-from needlet_pilc.reporting.sky_maps import SkyMaps
 from needlet_pilc.reporting.spectra_section import DefaultSpectra, true_spectra
 from needlet_pilc.reporting.trust_section import field_noise, field_verdicts
-from needlet_pilc.reporting.verdicts import Level
 from needlet_pilc.sky.theory import cmb_spectra
 
 NSIDE, FWHM = 32, 120

@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 from needlet_pilc import InputError, PilcError, PilcWarning, Study, merge, montecarlo
 from needlet_pilc.cli.app import app
 from needlet_pilc.core.progress import Progress
-from needlet_pilc.studies import growing, study_file
+from needlet_pilc.studies import batches, growing
 
 SAMPLES = Path(__file__).parents[2] / "io" / "samples"
 TABLE = "40 100 60\n150 100 20\n340 100 150\n"
@@ -150,7 +150,7 @@ def test_another_release_or_another_kind_of_file_is_not_added_to(keys, parts, st
 
 
 def test_merged_studies_are_the_whole_one(whole, parts, started, tmp_path, monkeypatch):
-    monkeypatch.setattr(study_file, "_BLOCK", 1)
+    monkeypatch.setattr(batches, "_BLOCK", 1)
     assert_rows(merge([parts[2], Study(parts[0])], tmp_path / "m.h5"), whole, [0, 1, 4, 5])
     assert_rows(merge(parts[1], tmp_path / "m.h5"), whole, [*range(6)])
     assert_rows(merge([started, parts[1]], started, force=True), whole, [0, 1, 2, 3])

@@ -14,11 +14,9 @@ import pytest
 from skies import to_alm
 
 import needlet_pilc
-from needlet_pilc import InputError, PilcWarning, Study, montecarlo, simulate
+from needlet_pilc import InputError, PilcWarning, Study, montecarlo, plots, report, simulate
 from needlet_pilc.core.progress import Progress
-from needlet_pilc.reporting.page import new_figure
-from needlet_pilc.reporting.study_page import study_report
-from needlet_pilc.reporting.study_plots import plot_spectra
+from needlet_pilc.pages.figures import new_figure
 from needlet_pilc.sky.theory import cmb_spectra
 from needlet_pilc.sphere.beams import pixel_window
 
@@ -211,7 +209,7 @@ def test_other_domains_give_what_clean_does(domain, sky, tmp_path):
     if domain == "needlet":
         bands = len(needlet_pilc.Result(run.with_name("cleaned.h5")).windows())
         assert weights.shape == (1, *[bands] * (bands > 1), 2, len(GHZ))
-    assert "<img" in study_report(one.path, tmp_path / "s.html").read_text()
+    assert "<img" in report(one.path, tmp_path / "s.html").read_text()
 
 
 def test_the_users_files_give_what_the_built_in_skies_do(study, written, folder, tmp_path):
@@ -343,7 +341,7 @@ def test_a_study_of_a_patch_measures_what_clean_leaves_inside_the_taper(sky, tmp
 def test_the_labels_of_the_multipoles_do_not_overlap(ell, study, monkeypatch):
     monkeypatch.setattr(Study, "ell", np.geomspace(*ell, study.ell.size))
     figure = new_figure(3.6, 3)
-    plot_spectra(axes := figure.add_subplot(), study)
+    axes = plots.study_spectra(study, "BB", figure.add_subplot())
     axes.set(yscale="linear", yticks=[], ylabel="")  # mathematics is slow to typeset
     figure.draw_without_rendering()
     low, high = axes.get_xlim()
@@ -391,7 +389,7 @@ def test_a_failed_simulation_spares_the_rest(written, folder, command, tmp_path)
         partial = montecarlo(tmp_path / "s.toml")
     assert partial.indices.tolist() == [1, 2]
     assert "90GHz.fits" in partial.failures[0]
-    assert "90GHz.fits" in study_report(partial.path, tmp_path / "s.html").read_text()
+    assert "90GHz.fits" in report(partial.path, tmp_path / "s.html").read_text()
     broken.write_bytes(whole)
     mended = montecarlo(tmp_path / "s.toml", progress=(steps := Steps()))
     assert [step for step in steps.seen if "kept" not in step] == ["simulation 0"]
@@ -440,7 +438,7 @@ def test_the_frozen_study_opens_and_its_seed_still_gives_it(tmp_path):
     table = tmp_path / "instrument.txt"
     table.write_text("27 91 35\n39 63 21\n93 30 2.6\n145 17 3.3\n225 11 6.3\n280 9 16\n")
     assert_same(montecarlo(frozen.settings, instrument=table, output=tmp_path / "s.h5"), frozen)
-    page = study_report(frozen.path, tmp_path / "s.html").read_text()
+    page = report(frozen.path, tmp_path / "s.html").read_text()
     assert page.count("<img") == 3
     assert f"{frozen.sigma_r('pilc'):.2e}" in page
 
@@ -452,7 +450,7 @@ def test_the_frozen_study_of_temperature_opens_and_its_seed_still_gives_it(tmp_p
     again = montecarlo(frozen.settings, first=2, sims=1, output=tmp_path / "s.h5")
     np.testing.assert_allclose(again.weights("ilc"), frozen.weights("ilc")[1:], atol=1e-4)
     np.testing.assert_allclose(again.spectra("ilc")["TT"], frozen.spectra("ilc")["TT"][1:], 1e-3)
-    page = study_report(frozen.path, tmp_path / "s.html").read_text()
+    page = report(frozen.path, tmp_path / "s.html").read_text()
     assert "Weights fitted with the CMB" in page
     assert "variance of T" in page
     assert "sigma(r)" not in page

@@ -2,11 +2,13 @@
 
 import json
 from functools import cache
+from unittest import mock
 
 import healpy as hp
 import numpy as np
 import pytest
 from car_skies import car_map, geometry
+from scipy.stats import truncnorm
 from skies import (
     dust_scaling,
     random_alm,
@@ -19,9 +21,12 @@ from skies import (
 )
 
 import needlet_pilc
+from needlet_pilc.pages.page import Page
 from needlet_pilc.power.coverage import Coverage
 from needlet_pilc.sky.theory import cmb_spectra, tensor_spectra
+from needlet_pilc.tensor import fitting
 from needlet_pilc.tensor.modes import MaskedModes
+from needlet_pilc.tensor.page import tensor_page
 
 NSIDE, LMAX = 32, 64
 GHZ = np.array([30.0, 70, 100, 150, 220, 350])
@@ -50,7 +55,7 @@ def halves(seed, r=0.0, bright=1.0, lmax=LMAX):
     return (cmb[1:] + bright * foregrounds())[:, None] + noise * 3 / hp.nside2resol(NSIDE, True)
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def fit():
     def run(maps, keys=(), order=slice(None), **options):
         channels = [
@@ -67,6 +72,21 @@ def fit():
         return needlet_pilc.fit_r(run | dict(keys), **{"mask": MASK, "sims": 32} | options)
 
     return run
+
+
+@pytest.fixture(scope="module")
+def faint(fit):
+    """An estimate, and the r that its sky's true foregrounds leave in the cautious bandpowers."""
+    with mock.patch.object(fitting, "_estimate", wraps=fitting._estimate) as spy:
+        found = fit(halves(0, bright=0.3))
+    inner, rows = spy.call_args.args[0], []
+    for channel in 0.3 * foregrounds():
+        faded = [
+            hp.almxfl(a, inner.request.fade) for a in np.pad(to_alm(channel), [(1, 0), (0, 0)])
+        ]
+        rows.append(inner.modes.of_map(to_maps(np.array(faded), NSIDE)[1:], None)[1])
+    true = inner.modes.products(np.array(rows))
+    return found, np.einsum("b,bij,bij", inner.weights, inner.forms.cautious, true)
 
 
 def test_on_the_whole_sky_the_modes_give_healpys_bandpowers():
@@ -95,6 +115,44 @@ def test_r_is_found_where_the_uncorrected_spectrum_is_far_off(fit, r):
         assert found.corrections["cancelled_power"] > 0 > found.corrections["measured_residual"]
         assert all(check.passed for check in found.checks.values())
     assert np.mean([found.r_uncorrected for found in fits]) - r > 0.004
+
+
+def test_the_modelled_residual_takes_out_the_foregrounds_that_hide_below_the_noise(faint):
+    found, hidden = faint
+    others = found.corrections["cancelled_power"] + found.corrections["measured_residual"]
+    assert hidden > 0.5 * found.sigma_r
+    assert found.r_uncorrected + others - found.r == pytest.approx(hidden, rel=0.2)
+    assert found.corrections["modelled_residual"] == pytest.approx(-hidden, rel=0.2)
+
+
+def test_the_error_and_the_limit_allow_for_a_wrong_model_of_the_foregrounds(faint):
+    found, hidden = faint
+    assert 0.5 * hidden < found.sigma_foregrounds < 1.5 * hidden
+    assert found.sigma_r**2 - found.sigma_statistical**2 == pytest.approx(
+        found.sigma_foregrounds**2
+    )
+    gaussian = truncnorm(-found.r / found.sigma_r, np.inf, found.r, found.sigma_r)
+    assert found.upper_limit == pytest.approx(gaussian.ppf(0.95), rel=0.05)
+
+
+def test_b_modes_that_follow_the_foregrounds_fail_on_the_smaller_mask(fit, faint):
+    assert faint[0].checks["smaller_mask"].passed
+    spectra = np.outer([0, 0, 1], 0.05 * tensor_spectra(LMAX)["BB"])
+    extra = to_maps(random_alm(np.random.default_rng(5), spectra), NSIDE)[1:]
+    rise = np.clip((HEIGHT - 0.55) / 0.15, 0, 1)
+    found = fit(halves(0, bright=0.05) + rise * (0.2 * foregrounds()[:, None] + extra))
+    assert not found.checks["smaller_mask"].passed
+    assert any(w.code == "failed_check" and "smaller mask" in w for w in found.warnings)
+
+
+def test_a_fit_replaces_only_the_page_of_a_fit(faint, tmp_path):
+    page, released = tmp_path / "r.html", '<h2 id="s1">Bandpowers and likelihood</h2>'
+    for markup in (tensor_page(faint[0], "r").html().replace(released, ""), released):
+        page.write_text(markup)
+        fitting._check_outputs(tmp_path / "r.json", [])
+    page.write_text(Page("Bandpowers and likelihood").html())
+    with pytest.raises(needlet_pilc.InputError, match="another page"):
+        fitting._check_outputs(tmp_path / "r.json", [])
 
 
 def test_order_threads_and_what_is_deep_under_the_mask_hardly_matter(fit):

@@ -51,10 +51,9 @@ class Master:
 
     A bin holds its lower edge and not its upper one, and estimates the mean of C_l in it.
     `grid` is an nside or a CAR grid. `weight` is what `apodized` returns, a map, or None for the
-    whole sky. `fields` is "EB",
-    "T" or "TEB". `lmax` is the sky's band limit: by default the last bin's end, and 3 nside - 1
-    for maps with noise in each pixel. `transfer` is the beam times the pixel window, as (l) or
-    (fields, l), and `other_transfer` that of the second sky if it differs.
+    whole sky. `fields` is "EB", "T" or "TEB". `lmax` is the sky's band limit, by default the last
+    bin's end; give 3 nside - 1 for maps with noise in each pixel. `transfer` is the beam times the
+    pixel window, as (l) or (fields, l), and `other_transfer` that of the second sky if it differs.
     It can be pickled, unless a `workspace` keeps its maps on disk.
     """
 
@@ -106,10 +105,9 @@ class Master:
                 Caution(
                     "aliasing",
                     f"past l = {intact}, the pixels of {self.weighting.pixelization} confuse "
-                    "multipoles. That is "
-                    "undone for a band-limited sky, but noise, and a map that was cleaned by "
-                    "transforms, can be off by 10 %, and some E scatters into B; use a higher "
-                    "nside",
+                    "multipoles. That is undone for a band-limited sky, but noise, and a map that "
+                    "was cleaned by transforms, can be off by 10 %, and some E scatters into B; "
+                    "use a higher nside",
                 )
             )
         if "T" in self.fields and min(reach, self.layout.lmax) > DIPOLE_LMAX:

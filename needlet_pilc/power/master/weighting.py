@@ -75,7 +75,7 @@ class Weighting:
         lmax: int | None = None,
         windowed: bool = False,
     ) -> Source:
-        """The a_lm that `spectra` takes. Streams that live at once need different names.
+        """The a_lm that `Master.measure` takes. Streams that live at once need different names.
 
         Pixels without weight are never looked at, and T loses its monopole and dipole. With
         `lmax`, the a_lm past it are left at zero. `windowed` takes out the window of CAR's pixels.

@@ -1,27 +1,41 @@
-"""One HTML page that needs no other file. Everything that it is given is text, never markup."""
+"""What a check of a result concludes."""
 
 import base64
 import io
 import re
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from enum import IntEnum
 from html import escape
 from pathlib import Path
 
-from matplotlib import style
-from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.rcsetup import cycler
 from PIL import Image
 
 from ..io.files import check_output, replacing, writing
 from .pictures import Picture
-from .verdicts import Verdict
 
-#: Okabe and Ito's colours, which colour-blind readers can tell apart, without the pale yellow.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+
+class Level(IntEnum):
+    """From the least worrying to the most. A note is neither good nor bad, or was not measured."""
+
+    GOOD = 0
+    NOTE = 1
+    CAUTION = 2
+    PROBLEM = 3
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A plain answer, and the measurement behind it."""
+
+    topic: str
+    level: Level
+    answer: str
+    evidence: str = ""
+
 
 _DOTS_PER_INCH = 110
 _CSS = """
@@ -55,31 +69,11 @@ th, td { padding: .2em 1.4em .2em 0; text-align: left; vertical-align: top;
 """
 
 
-def literal(text: object) -> str:
-    """Text that matplotlib shows as it is: no mathtext, and not hidden from a legend."""
-    escaped = str(text).replace("$", r"\$")
-    return " " + escaped if escaped.startswith("_") else escaped
-
-
-@contextmanager
-def page_style() -> Iterator[None]:
-    """Draw within this, and the user's matplotlib settings do not change the page."""
-    own = {"axes.prop_cycle": cycler(color=COLOURS), "font.size": 9.5, "legend.frameon": False}
-    own |= {"axes.titley": 1.0}  # or matplotlib measures every label to place each title
-    with style.context(["default", own]):
-        yield
-
-
-def new_figure(width: float = 10.0, height: float = 3.6) -> Figure:
-    """A figure, in inches, that needs no display. A width of 10 fills the page."""
-    return Figure(figsize=(width, height), layout="constrained")
-
-
 class Page:
-    """Collects sections, text, tables and figures in order."""
+    """Collects sections, text, tables and figures in order. `command` is the one that makes it."""
 
-    def __init__(self, title: str) -> None:
-        self.title = title
+    def __init__(self, title: str, command: str = "report") -> None:
+        self.title, self._command = title, command
         self._sections: list[str] = []
         self._parts: list[str] = []
 
@@ -137,6 +131,7 @@ class Page:
             [
                 '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">',
                 '<meta name="viewport" content="width=device-width, initial-scale=1">',
+                generator_tag(self._command),
                 f"<title>{title}</title><style>{_CSS}</style></head><body>",
                 f"<h1>{title}</h1><nav>{' '.join(links)}</nav>",
                 *self._parts,
@@ -144,12 +139,17 @@ class Page:
             ]
         )
 
-    def write(self, path: Path, inputs: Sequence[Path] = ()) -> Path:
-        """Write the whole page or nothing, and never over one of `inputs`."""
-        check_output(path, inputs)
+    def write(self, path: Path) -> Path:
+        """Write the whole page or nothing."""
+        check_output(path, [])
         with replacing([path]) as (draft,), writing(path):
             draft.write_text(self.html(), encoding="utf-8", errors="replace")
         return path
+
+
+def generator_tag(command: str) -> str:
+    """The markup by which a command knows a page for its own."""
+    return f'<meta name="generator" content="needlet-pilc {command}">'
 
 
 def _image(image: Image.Image, description: str) -> str:
@@ -179,30 +179,3 @@ def _prose(text: str) -> str:
 
 def _row(tag: str, cells: Sequence[object]) -> str:
     return "<tr>" + "".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in cells) + "</tr>"
-
-
-def panel_grid(count: int, columns: int, row_height: float) -> tuple[Figure, list[Axes]]:
-    columns = min(count, columns)
-    rows = -(-count // columns)
-    figure = new_figure(10 if count > 1 else 7, rows * row_height)
-    figure.set_layout_engine("constrained", h_pad=0.09)
-    return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
-
-
-def fixed_grid(
-    count: int, columns: int, row_height: float, legend_width: float = 0.0
-) -> tuple[Figure, list[Axes]]:
-    """Like `panel_grid`, with set margins in inches. Fitting them takes as long as drawing."""
-    columns = min(count, columns)
-    rows, width = -(-count // columns), 10 if count > 1 else 6 + legend_width
-    figure, step = Figure(figsize=(width, rows * row_height)), (width - legend_width) / columns
-    axes = []
-    for k in range(count):
-        row, column = divmod(k, columns)
-        left, bottom = (column * step + 0.8) / width, (rows - row - 1 + 0.48 / row_height) / rows
-        size = (step - 0.95) / width, (1 - 0.76 / row_height) / rows
-        axes.append(ax := figure.add_axes((left, bottom, *size)))
-        ax.xaxis.set_label_coords(0.5, -0.27 / (row_height - 0.76))
-        ax.yaxis.set_label_coords(-0.6 / (step - 0.95), 0.5)
-        ax.locator_params(nbins=5)
-    return figure, axes
