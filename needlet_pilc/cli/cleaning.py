@@ -6,15 +6,20 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ..core.errors import InputError
-from .common import Quiet, echo_table, launched_group, progress_for
+from .common import (
+    Quiet,
+    RunFile,
+    echo_table,
+    launched_group,
+    output_option,
+    progress_for,
+)
 
 if TYPE_CHECKING:
     from ..engine.result import Result
     from ..engine.settings.description import Run
 
 commands = typer.Typer()
-
-RunFile = Annotated[Path, typer.Argument(metavar="RUN.toml", help="The run file.")]
 
 
 @commands.command()
@@ -70,9 +75,7 @@ def apply(
 @commands.command()
 def foregrounds(
     run: RunFile,
-    output: Annotated[
-        Path, typer.Option("--output", "-o", metavar="FOLDER", help="Where the maps are written.")
-    ],
+    output: Annotated[Path, output_option("FOLDER", "Where the maps are written.")],
     channel: Annotated[
         list[str] | None,
         typer.Option(metavar="NAME", help="Write only this channel. Repeat it for several."),

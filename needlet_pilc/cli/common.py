@@ -12,6 +12,17 @@ from ..core.progress import Progress, WarningsOnly, choose_progress
 if TYPE_CHECKING:
     from ..engine.runtime.executors import ProcessGroup
 
+
+def option(metavar: str, text: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=text, show_default=False)
+
+
+def output_option(metavar: str, text: str, *names: str) -> Any:
+    return typer.Option("--output", "-o", *names, metavar=metavar, help=text)
+
+
+RunFile = Annotated[Path, typer.Argument(metavar="RUN.toml", help="The run file.")]
+Force = Annotated[bool, typer.Option("--force", help="Replace the output if it exists.")]
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Print only warnings and errors.")]
 Memory = Annotated[
     str | None, typer.Option(metavar="SIZE", help="The peak resident memory, such as 600MB.")
@@ -23,10 +34,35 @@ ScratchFolder = Annotated[
     Path | None,
     typer.Option(metavar="FOLDER", help="For intermediate files. Default: beside the data."),
 ]
+Lensing = Annotated[
+    float | None, option("SHARE", "The share of the lensing BB that is in the maps. Default: 1.")
+]
+Apodize = Annotated[
+    float | None,
+    option("DEGREES", "The width over which the mask's edges are softened. Default: 5."),
+]
+# What a map's header says, or should have said.
+Unit = Annotated[
+    str | None, option("UNIT", "The map's unit, such as K_CMB. It overrides the header.", "--unit")
+]
+Ordering = Annotated[str | None, option("WORD", "RING or NESTED. It overrides the header.")]
+Frame = Annotated[
+    str | None, option("WORD", "galactic, equatorial or ecliptic. It overrides the header.")
+]
+Convention = Annotated[
+    str | None, option("WORD", "The sign of U: COSMO or IAU. It overrides the header.")
+]
+Extension = Annotated[
+    str | None, option("NAME", "The FITS extension or HDF5 dataset to read, if there are several.")
+]
+Columns = Annotated[
+    str | None, option("NAMES", "The columns of T, of Q,U or of T,Q,U, by name or counted from 0.")
+]
 
 
-def option(metavar: str, text: str, *names: str) -> Any:
-    return typer.Option(*names, metavar=metavar, help=text, show_default=False)
+def column_list(text: str | None) -> list[int | str] | None:
+    words = [word.strip() for word in text.split(",")] if text else []
+    return [int(word) if word.isdecimal() else word for word in words] or None
 
 
 def progress_for(quiet: bool) -> Progress:

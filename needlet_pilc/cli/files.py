@@ -5,11 +5,22 @@ from typing import Annotated
 
 import typer
 
-from .common import Memory, Quiet, progress_for
+from .common import (
+    Columns,
+    Convention,
+    Extension,
+    Force,
+    Frame,
+    Memory,
+    Ordering,
+    Quiet,
+    Unit,
+    column_list,
+    output_option,
+    progress_for,
+)
 
 commands = typer.Typer()
-
-Force = Annotated[bool, typer.Option("--force", help="Replace the output if it exists.")]
 
 
 @commands.command()
@@ -22,9 +33,7 @@ def inspect(
             help="The rough centre in GHz of a bandpass whose table does not state its unit.",
         ),
     ] = None,
-    extension: Annotated[
-        str | None, typer.Option(help="The table or dataset to describe, if the file has several.")
-    ] = None,
+    extension: Extension = None,
 ) -> None:
     """Show what needlet-pilc understands of a file.
 
@@ -56,7 +65,7 @@ def init(
         ),
     ],
     output: Annotated[
-        Path, typer.Option("--output", "-o", help="The run file to write, or - to print it.")
+        Path, output_option("FILE", "The run file to write, or - to print it.")
     ] = Path("run.toml"),
     force: Force = False,
 ) -> None:
@@ -96,28 +105,12 @@ def convert(
     t_file: Annotated[
         Path | None, typer.Option(help="The map of T, if Q and U are in separate files too.")
     ] = None,
-    unit: Annotated[
-        str | None, typer.Option(help="The unit of MAP, such as mK_CMB, uK_RJ or MJy/sr.")
-    ] = None,
-    ordering: Annotated[
-        str | None, typer.Option(help="The order of the pixels in MAP: RING or NESTED.")
-    ] = None,
-    frame: Annotated[
-        str | None, typer.Option(help="The coordinates of MAP: galactic, equatorial or ecliptic.")
-    ] = None,
-    convention: Annotated[
-        str | None, typer.Option(help="The sign convention of U in MAP: COSMO or IAU.")
-    ] = None,
-    extension: Annotated[
-        str | None, typer.Option(help="The FITS extension or HDF5 dataset to read.")
-    ] = None,
-    columns: Annotated[
-        str | None,
-        typer.Option(
-            help="The columns that hold T, or Q,U, or T,Q,U. Give their names, or their positions "
-            "counted from 0, with commas between them."
-        ),
-    ] = None,
+    unit: Unit = None,
+    ordering: Ordering = None,
+    frame: Frame = None,
+    convention: Convention = None,
+    extension: Extension = None,
+    columns: Columns = None,
     zero_is_missing: Annotated[
         bool | None,
         typer.Option(
@@ -149,10 +142,9 @@ def convert(
         budget = None if memory is None else parse_size(memory)
     except ValueError as error:
         raise InputError(f"--memory: {error}") from None
-    words = [word.strip() for word in columns.split(",")] if columns else []
     keys = {
         "file": [path for path in (t_file, source, u_file) if path] if u_file else source,
-        "columns": [int(word) if word.isdecimal() else word for word in words] or None,
+        "columns": column_list(columns),
         "unit": unit,
         "ordering": ordering,
         "frame": frame,

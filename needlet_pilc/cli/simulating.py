@@ -7,7 +7,17 @@ from typing import Annotated, Any
 import typer
 
 from ..core.errors import InputError, PilcError
-from .common import Memory, Quiet, ScratchFolder, Threads, echo_table, launched_group, progress_for
+from .common import (
+    Force,
+    Memory,
+    Quiet,
+    ScratchFolder,
+    Threads,
+    echo_table,
+    launched_group,
+    output_option,
+    progress_for,
+)
 
 commands = typer.Typer()
 
@@ -38,9 +48,6 @@ Patch = Annotated[
         "on the south Galactic pole.",
     ),
 ]
-Force = Annotated[
-    bool, typer.Option("--force", help="Replace an existing output instead of adding to it.")
-]
 
 
 def _given(context: typer.Context) -> dict[str, Any]:
@@ -51,9 +58,9 @@ def _given(context: typer.Context) -> dict[str, Any]:
 
 @commands.command()
 def demo(
-    folder: Annotated[
-        Path, typer.Option("--output", "-o", "--folder", help="Where the files go.")
-    ] = Path("needlet-pilc-demo"),
+    folder: Annotated[Path, output_option("FOLDER", "Where the files go.", "--folder")] = Path(
+        "needlet-pilc-demo"
+    ),
     quiet: Quiet = False,
 ) -> None:
     """Simulate a small sky, clean it, and compare the result with the true CMB."""
@@ -85,7 +92,7 @@ def simulate(
     ] = None,
     output: Annotated[
         Path | None,
-        typer.Option("--output", "-o", help="The folder to write. Give it here or in the file."),
+        output_option("FOLDER", "The folder to write. Give it here or in the file."),
     ] = None,
     instrument: Instrument = None,
     nside: Nside = None,
@@ -143,7 +150,7 @@ def montecarlo(
     ] = None,
     output: Annotated[
         Path | None,
-        typer.Option("--output", "-o", help="The HDF5 study. Give it here or in the file."),
+        output_option("FILE", "The HDF5 study. Give it here or in the file."),
     ] = None,
     sims: Annotated[
         int | None, typer.Option(help="The number of skies. Give it here or in the file.")
@@ -242,13 +249,14 @@ def merge(
     studies: Annotated[
         list[Path], typer.Argument(metavar="STUDY.h5...", help="Studies with the same settings.")
     ],
-    output: Annotated[Path, typer.Option("--output", "-o", help="The study to write or add to.")],
+    output: Annotated[Path, output_option("FILE", "The study to write or add to.")],
     force: Force = False,
     quiet: Quiet = False,
 ) -> None:
     """Join the studies of separate jobs into one.
 
-    A simulation that is in several of them is counted once.
+    A simulation that is in several of them is counted once. An output that exists is added to,
+    unless you give --force.
     """
     from ..studies.merging import merge as merge_studies
 

@@ -5,8 +5,17 @@ from typing import Annotated
 
 import typer
 
-from .cleaning import RunFile
-from .common import Quiet, echo_table, launched_group, option, progress_for
+from .common import (
+    Apodize,
+    Lensing,
+    Quiet,
+    RunFile,
+    echo_table,
+    launched_group,
+    option,
+    output_option,
+    progress_for,
+)
 
 commands = typer.Typer()
 
@@ -19,20 +28,16 @@ def fit_r(
     ] = None,
     output: Annotated[
         Path | None,
-        option("FILE", "Write the numbers here as JSON, and a page beside it.", "--output", "-o"),
+        output_option("FILE", "Write the numbers here as JSON, and a page beside it."),
     ] = None,
-    apodize: Annotated[
-        float | None, option("DEGREES", "The rise from the mask's edge. Default: 5.")
-    ] = None,
+    apodize: Apodize = None,
     lmin: Annotated[
         int | None, option("L", "The first multipole. Default: 10, or more on a patch.")
     ] = None,
     lmax: Annotated[
         int | None, option("L", "The last multipole. Default: 149, if the maps reach it.")
     ] = None,
-    lensing: Annotated[
-        float | None, option("SHARE", "The share of the lensing BB in the maps. Default: 1.")
-    ] = None,
+    lensing: Lensing = None,
     sims: Annotated[int | None, option("N", "The number of simulations. Default: 128.")] = None,
     seed: Annotated[int | None, option("N", "The seed of the simulations. Default: 0.")] = None,
     quiet: Quiet = False,

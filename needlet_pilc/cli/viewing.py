@@ -6,7 +6,24 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from ..core.errors import InputError
-from .common import Memory, Quiet, ScratchFolder, Threads, option, progress_for
+from .common import (
+    Apodize,
+    Columns,
+    Convention,
+    Extension,
+    Frame,
+    Lensing,
+    Memory,
+    Ordering,
+    Quiet,
+    ScratchFolder,
+    Threads,
+    Unit,
+    column_list,
+    option,
+    output_option,
+    progress_for,
+)
 
 if TYPE_CHECKING:
     from ..core.streams import Array
@@ -26,19 +43,12 @@ def spectra(
         Path | None, typer.Argument(metavar="OTHER", help="A second one, for cross-spectra.")
     ] = None,
     output: Annotated[
-        Path | None, option("FILE", "Write the table here, not to the screen.", "--output", "-o")
+        Path | None, output_option("FILE", "Write the table here, not to the screen.")
     ] = None,
     mask: Annotated[
         Path | None, option("FILE", "A mask of the sky to use, at any resolution.")
     ] = None,
-    apodize: Annotated[
-        float | None,
-        option(
-            "DEGREES",
-            "The width over which the mask's edges are softened. The default is 5, "
-            "and 0 uses the mask as it is.",
-        ),
-    ] = None,
+    apodize: Apodize = None,
     bins: Annotated[
         str | None,
         option("WIDTH|EDGES", "The width of the bins, or their edges, such as 2,30,60."),
@@ -66,28 +76,15 @@ def spectra(
             show_default=False,
         ),
     ] = None,
-    unit: Annotated[
-        str | None,
-        option("UNIT", "The map's unit, such as K_CMB. It overrides the header.", "--unit"),
-    ] = None,
+    unit: Unit = None,
     frequency: Annotated[
         float | None, option("GHZ", "The frequency at which K_RJ or MJy/sr become uK_CMB.")
     ] = None,
-    ordering: Annotated[
-        str | None, option("WORD", "RING or NESTED. It overrides the header.")
-    ] = None,
-    frame: Annotated[
-        str | None, option("WORD", "galactic, equatorial or ecliptic. It overrides the header.")
-    ] = None,
-    convention: Annotated[
-        str | None, option("WORD", "COSMO or IAU. It overrides the header.")
-    ] = None,
-    extension: Annotated[
-        str | None, option("NAME", "The FITS extension or HDF5 dataset that holds the map.")
-    ] = None,
-    columns: Annotated[
-        str | None, option("NAMES", "The columns of T, of Q,U or of T,Q,U, by name or from 0.")
-    ] = None,
+    ordering: Ordering = None,
+    frame: Frame = None,
+    convention: Convention = None,
+    extension: Extension = None,
+    columns: Columns = None,
     zero_is_missing: Annotated[
         bool, typer.Option("--zero-is-missing", help="Treat pixels that are 0 as unobserved.")
     ] = False,
@@ -98,9 +95,7 @@ def spectra(
     foreground: Annotated[
         Path | None, option("FILE", f"Foregrounds whose amplitude is fitted with r: {_TEMPLATE}")
     ] = None,
-    lensing: Annotated[
-        float | None, option("SHARE", "The share of the lensing BB that is in the map. Default: 1.")
-    ] = None,
+    lensing: Lensing = None,
     memory: Memory = None,
     threads: Threads = None,
     scratch: ScratchFolder = None,
@@ -110,7 +105,7 @@ def spectra(
 
     The spectra are binned, and the beam, the pixel window and the effect of the mask are removed.
     A result and its FITS copy describe themselves. For any other map, give its beam, and whatever
-    else its header does not say.
+    else its header does not say. With --apodize 0, the mask is used as it is.
     """
     from ..io.files import check_text_output, replacing, writing
     from ..power.measuring import spectra as measure
@@ -127,7 +122,7 @@ def spectra(
         second = {"file": other, "fwhm": other_fwhm, "beam": other_beam}
     described: dict[str, Any] = {"fwhm": fwhm, "beam": beam, "pixel_window": pixel_window}
     described |= {"unit": unit, "frequency": frequency, "ordering": ordering, "frame": frame}
-    described |= {"convention": convention, "extension": extension, "columns": _columns(columns)}
+    described |= {"convention": convention, "extension": extension, "columns": column_list(columns)}
     described["zero_is_missing"] = zero_is_missing or None
     keys: dict[str, Any] = {"mask": mask, "apodize": apodize, "progress": progress_for(quiet)}
     keys |= {"memory": memory, "threads": threads, "scratch": scratch}
@@ -159,11 +154,6 @@ def _whole_numbers(text: str | None) -> list[int] | None:
         raise InputError(f"--bins: '{text}' is not a width, or edges such as 2,30,60") from None
 
 
-def _columns(text: str | None) -> list[int | str] | None:
-    words = [word.strip() for word in text.split(",")] if text else []
-    return [int(word) if word.isdecimal() else word for word in words] or None
-
-
 def _template(
     path: Path | None, found: "Spectra", keys: dict[str, Any]
 ) -> "Spectra | Array | None":
@@ -193,12 +183,7 @@ def report(
     result: Annotated[Path, typer.Argument(metavar="RESULT", help="A result, or a study.")],
     output: Annotated[
         Path | None,
-        option(
-            "FILE",
-            "Where to write the page. Default: beside the result, as .html.",
-            "--output",
-            "-o",
-        ),
+        output_option("FILE", "Where to write the page. Default: beside the result, as .html."),
     ] = None,
     memory: Memory = None,
     threads: Threads = None,
