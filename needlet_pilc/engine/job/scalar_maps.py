@@ -1,6 +1,5 @@
 """Opens and checks the maps that are not channels: mask, regions, sources and rotation measure."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -97,8 +96,8 @@ def open_fill(spec: Fill, opener: MapOpener) -> StoredMap | Catalogue:
 def region_labels(stored: StoredMap) -> Array:
     """The distinct labels, sorted."""
     labels = np.empty(0, np.float32)
-    for values in _known_values(stored):
-        labels = np.union1d(labels, values)
+    for _, (_, values) in stored.batches():
+        labels = np.union1d(labels, values[~np.isnan(values)])
         if (labels != np.rint(labels)).any() or np.abs(labels).max(initial=0) >= 2**24:
             raise InputError(f"{stored.origin}: labels must be whole numbers below {2**24}")
         if labels.size > MAX_REGIONS:
@@ -106,8 +105,3 @@ def region_labels(stored: StoredMap) -> Array:
     if not labels.size:
         raise InputError(f"{stored.origin}: holds no label")
     return labels
-
-
-def _known_values(stored: StoredMap) -> Iterator[Array]:
-    for _, (_, values) in stored.batches():
-        yield values[~np.isnan(values)]

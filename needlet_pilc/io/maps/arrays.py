@@ -1,5 +1,6 @@
 """Maps kept as arrays: HDF5 datasets, .npy files, and NumPy arrays in memory."""
 
+import os
 from math import prod
 from pathlib import Path
 from tokenize import TokenError
@@ -15,7 +16,6 @@ from ...sphere.pixelization import Car
 from ..files import open_bytes
 from ..hdf5 import read_hdf5, text_attribute
 from .car import enmap_table
-from .hdf5_sources import check_link, source_files
 from .storage import (
     ArrayTable,
     ChunkTable,
@@ -30,6 +30,7 @@ from .wcs import car_in
 
 _STOKES_ROWS = {2: ["Q", "U"], 3: ["T", "Q", "U"]}
 _MOST_ROWS = 64
+_DEEPEST = 16  # virtual datasets of virtual datasets
 
 
 def _header(
@@ -96,7 +97,7 @@ def npy_table(path: Path) -> MapTable:
 def hdf5_tables(path: Path, name: str | None) -> list[MapTable]:
     """The dataset of that name, else `map`, else those at the root that are the size of a map."""
     with read_hdf5(path) as file:
-        check_link(path, file, name or "map")
+        _check_link(path, file, name or "map")
         if name is not None and not isinstance(file.get(name), h5py.Dataset):
             raise InputError(f"{path}: has no dataset '{name}'; it holds {', '.join(file)}")
         if name is not None or isinstance(file.get("map"), h5py.Dataset):
@@ -135,7 +136,7 @@ def _dataset_table(path: Path, file: h5py.File, name: str) -> MapTable:
     if len(columns := (attribute("COLUMNS") or "").split()) == len(header.columns):
         header.columns = columns
     header.cards = {key.upper(): attribute(key) or "" for key in dataset.attrs}
-    header.sources = source_files(f"{path}: dataset '{name}'", dataset)
+    header.sources = _source_files(f"{path}: dataset '{name}'", dataset)
     height, length = (1, *(dataset.chunks or shape))[-2:]
     chunk = (height, length)
     offsets = None if transposed or dataset.file != file else _chunk_offsets(dataset, chunk)
@@ -169,3 +170,71 @@ def _chunk_offsets(dataset: h5py.Dataset, chunk: tuple[int, int]) -> Array | Non
 
     dataset.id.chunk_iter(note)
     return offsets
+
+
+def _check_link(path: Path, file: h5py.File, name: str) -> None:
+    link = file.get(name, getlink=True)
+    if isinstance(link, h5py.ExternalLink) and file.get(name) is None:
+        raise InputError(
+            f"{path}: '{name}' links to {link.path} in {link.filename}, which is absent"
+        )
+
+
+def _source_files(origin: str, dataset: h5py.Dataset, depth: int = 0) -> list[Path]:
+    """The files that hold a dataset's values.
+
+    HDF5 gives zeros for data that were never written or that have gone, so those are refused.
+    """
+    home = Path(dataset.file.filename).absolute()
+    if depth > _DEEPEST:
+        raise InputError(f"{origin} is a virtual dataset that leads back to itself")
+    if not (dataset.is_virtual or dataset.external or dataset.id.get_storage_size()):
+        raise InputError(f"{origin} has a shape but no data were written to it")
+    _check_filters(origin, dataset)
+    files = [home]
+    for name, _, _ in dataset.external or ():
+        files.append(_found(origin, name, [_prefix("HDF5_EXTFILE_PREFIX", home) / name]))
+    sources = dataset.virtual_sources() if dataset.is_virtual else ()
+    for name, inner in dict.fromkeys((source.file_name, source.dset_name) for source in sources):
+        path = home if name == "." else _found(origin, name, _places_of_source(name, home))
+        with read_hdf5(path) as file:
+            if not isinstance(file.get(inner), h5py.Dataset):
+                raise InputError(f"{origin} needs '{inner}' in {path}, which is absent")
+            files += [path, *_source_files(origin, file[inner], depth + 1)]
+    return list(dict.fromkeys(files))
+
+
+def _prefix(variable: str, home: Path) -> Path:
+    return Path(os.environ.get(variable, "").replace("${ORIGIN}", str(home.parent)))
+
+
+def _places_of_source(name: str, home: Path) -> list[Path]:
+    """Where HDF5 looks, in its order."""
+    given = Path(name)
+    prefixes = [_prefix("HDF5_VDS_PREFIX", home)] if os.environ.get("HDF5_VDS_PREFIX") else []
+    folders = [*prefixes, home.parent, Path(), home.resolve().parent]
+    if given.is_absolute():
+        return [given, *(folder / given.name for folder in folders)]
+    return [folder / given for folder in folders]
+
+
+def _found(origin: str, name: str, places: list[Path]) -> Path:
+    for place in places:
+        if place.exists():
+            return place.absolute()
+    raise InputError(f"{origin} needs {name}, which is absent")
+
+
+def _check_filters(origin: str, dataset: h5py.Dataset) -> None:
+    options = dataset.id.get_create_plist()
+    for code, _, _, name in map(options.get_filter, range(options.get_nfilters())):
+        if not h5py.h5z.filter_avail(code):
+            try:  # the writer may have lacked it too, and stored plain bytes
+                dataset[(0,) * dataset.ndim]
+            except OSError:
+                known_as = f" ({name.decode(errors='replace').split(';')[0]})" if name else ""
+                raise InputError(
+                    f"{origin} is compressed by the HDF5 filter {code}{known_as}, whose plugin is "
+                    "not installed; install hdf5plugin and set HDF5_PLUGIN_PATH to its folder "
+                    "`plugins`, or rewrite the file with gzip"
+                ) from None

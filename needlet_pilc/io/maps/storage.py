@@ -3,7 +3,7 @@
 import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -173,7 +173,7 @@ class RowTable(MapTable):
             read_at(
                 self.file, self.offset + row * self.row_bytes + column.offset + within * size, run
             )
-            part = Field(**{**vars(column), "offset": 0, "repeat": count})
+            part = replace(column, offset=0, repeat=count)
             self._decode(run, part, scale, 0, out[done : done + count])
             done += count
 
