@@ -15,17 +15,25 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session")
-def public_sky():
-    """The folder of public WMAP and PySM maps, pixel windows and bandpasses."""
-    folder = os.environ.get("NEEDLET_PILC_SKY")
-    if not folder:
-        pytest.skip("NEEDLET_PILC_SKY is not set")
-    return Path(folder)
+def public():
+    """The path of a public map or table. A test that asks for a missing one is skipped."""
+
+    def path(name):
+        folder = os.environ.get("NEEDLET_PILC_SKY")
+        if not (folder and Path(folder, name).is_file()):
+            pytest.skip(f"needs {name} in the folder that NEEDLET_PILC_SKY names")
+        return Path(folder, name)
+
+    return path
 
 
 @pytest.fixture(scope="session")
-def real_sky(public_sky):
-    return RealSky(public_sky / "real")
+def real_sky(public):
+    public("real/com_mask_cutoff_0.9_nside_128.fits")
+    sky = RealSky(public("real/map_smica_nside_128.fits").parent)
+    for channel in sky.channels():
+        public(f"real/{channel['file'].name}")
+    return sky
 
 
 @pytest.fixture

@@ -16,11 +16,9 @@ def check(result, maps, method, weight=None):
 
 @pytest.mark.parametrize("method", ["pilc", "prilc"])
 @pytest.mark.parametrize("masked", [False, True])
-def test_wmap(clean, public_sky, method, masked):
-    files = [
-        public_sky / f"wmap/wmap_band_iqumap_r9_7yr_{band}_v4_udgraded32.fits" for band in "VW"
-    ]
-    mask = public_sky / "wmap/wmap_temperature_analysis_mask_r9_7yr_v4_udgraded32.fits"
+def test_wmap(clean, public, method, masked):
+    files = [public(f"wmap/wmap_band_iqumap_r9_7yr_{band}_v4_udgraded32.fits") for band in "VW"]
+    mask = public("wmap/wmap_temperature_analysis_mask_r9_7yr_v4_udgraded32.fits")
     channels = [{"file": file, "unit": "mK_CMB"} for file in files]
     result = clean(channels, method=method, domain="pixel", mask=mask if masked else None)
     maps = [1e3 * hp.read_map(file, (1, 2), dtype=float) for file in files]
@@ -28,11 +26,11 @@ def test_wmap(clean, public_sky, method, masked):
 
 
 @pytest.mark.parametrize("method", ["pilc", "prilc"])
-def test_pysm(clean, public_sky, method):
+def test_pysm(clean, public, method):
     def total(ghz):
         names = ("cmb_c1", "dust_d1", "synch_s1")
         return sum(
-            hp.read_map(public_sky / f"pysm/{n}_{ghz}GHz.fits", (1, 2), dtype=float) for n in names
+            hp.read_map(public(f"pysm/{n}_{ghz}GHz.fits"), (1, 2), dtype=float) for n in names
         )
 
     skies = {ghz: total(ghz) for ghz in (30, 100, 353)}

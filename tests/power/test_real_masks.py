@@ -14,8 +14,8 @@ def by_sky_fraction(sky, mask, edges):
     return np.add.reduceat(power, edges[:-1]) / np.diff(edges)
 
 
-def test_wmap_gives_the_same_sound_spectra_masked_or_with_unseen_pixels(public_sky, clean):
-    mask = public_sky / "wmap" / "wmap_temperature_analysis_mask_r9_7yr_v4_udgraded32.fits"
+def test_wmap_gives_the_same_sound_spectra_masked_or_with_unseen_pixels(public, clean):
+    mask = public("wmap/wmap_temperature_analysis_mask_r9_7yr_v4_udgraded32.fits")
     name = "wmap_band_iqumap_r9_7yr_{}_v4_udgraded32{}.fits"
     whole, cut = (
         clean(
@@ -37,10 +37,10 @@ def test_wmap_gives_the_same_sound_spectra_masked_or_with_unseen_pixels(public_s
     assert f"effective {100 * found.sky_fraction:.3g} %" in found.table()
 
 
-def test_smica_under_the_common_mask_is_smica_on_the_whole_sky(public_sky, clean):
-    sky = hp.read_map(public_sky / "real" / "map_smica_nside_128.fits")
+def test_smica_under_the_common_mask_is_smica_on_the_whole_sky(public, clean):
+    sky = hp.read_map(public("real/map_smica_nside_128.fits"))
     result = clean(channels_of([sky, sky], fwhm=[60, 60]), method="ilc", domain="pixel")
-    mask = public_sky / "real" / "com_mask_cutoff_0.9_nside_128.fits"
+    mask = public("real/com_mask_cutoff_0.9_nside_128.fits")
     found, whole = spectra(result, mask=mask, lmin=12), spectra(result, lmin=12)
     assert found.sky_fraction > 0.5
     assert np.abs((found["TT"] - whole["TT"]) / found.sigma("TT")).max() < 3

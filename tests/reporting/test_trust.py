@@ -1,9 +1,7 @@
 """The verdicts that open a result's page, on skies whose faults are known."""
 
-import os
 import re
 from functools import cache
-from pathlib import Path
 
 import healpy as hp
 import numpy as np
@@ -151,11 +149,10 @@ def test_the_spectra_of_the_truth_and_of_the_error_are_those_of_healpy(cleaned):
         np.testing.assert_allclose(found[label], binned, rtol=0.05)
 
 
-@pytest.mark.skipif("NEEDLET_PILC_SKY" not in os.environ, reason="needs the public maps")
-def test_two_wmap_channels_leave_the_plane_and_the_page_opens_with_that(clean):
-    name = Path(os.environ["NEEDLET_PILC_SKY"], "wmap", "wmap_band_iqumap_r9_7yr_")
+def test_two_wmap_channels_leave_the_plane_and_the_page_opens_with_that(clean, public):
+    name = "wmap/wmap_band_iqumap_r9_7yr_{}_v4_udgraded32.fits"
     two = [
-        {"file": f"{name}{band}_v4_udgraded32.fits", "frequency": ghz, "unit": "mK_CMB"}
+        {"file": public(name.format(band)), "frequency": ghz, "unit": "mK_CMB"}
         for band, ghz in (("V", 61), ("W", 94))
     ]
     top = report(clean(two, method=["ilc", "pilc"])).read_text().split("Warnings</h2>")[0]

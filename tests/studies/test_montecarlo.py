@@ -478,8 +478,8 @@ def test_the_paper_example_runs_small(tmp_path, monkeypatch, capsys):
     assert len(list(tmp_path.glob("*.png"))) == 6
 
 
-def test_the_paper_example_takes_a_real_galaxy(public_sky, tmp_path, monkeypatch, capsys):
-    dust, synchrotron = (public_sky / f"pysm/{n}GHz.fits" for n in ("dust_d1_353", "synch_s1_30"))
+def test_the_paper_example_takes_a_real_galaxy(public, tmp_path, monkeypatch, capsys):
+    dust, synchrotron = (public(f"pysm/{n}GHz.fits") for n in ("dust_d1_353", "synch_s1_30"))
     options = ["--nside=16", "--sims=3", f"--output={tmp_path}"]
     monkeypatch.setattr(
         sys, "argv", ["paper.py", *options, f"--dust={dust}", f"--synchrotron={synchrotron}"]

@@ -79,13 +79,13 @@ def test_wmap(path, first):
     assert_same(read(path), SKY[1:])
 
 
-def test_public_maps_read_as_healpy_reads_them(public_sky):
-    path = public_sky / "wmap/wmap_band_iqumap_r9_7yr_V_v4_udgraded32_masked.fits"
+def test_public_maps_read_as_healpy_reads_them(public):
+    path = public("wmap/wmap_band_iqumap_r9_7yr_V_v4_udgraded32_masked.fits")
     expected = hp.read_map(path, (1, 2))
     expected = np.where(hp.mask_bad(expected), np.nan, expected) * 1000
     assert np.isnan(expected).any()
     assert_same(read(path, unit="mK_CMB"), expected)
-    path = public_sky / "pysm/dust_d1_353GHz.fits"
+    path = public("pysm/dust_d1_353GHz.fits")
     expected = hp.read_map(path, (1, 2)) * rj_to_cmb(353)
     assert_same(read(path, unit="uK_RJ", frequency=353), expected, 1e-5)
 

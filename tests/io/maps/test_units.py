@@ -57,9 +57,9 @@ def test_conversion_agrees_with_astropy(unit, ghz):
 
 
 @pytest.mark.parametrize(("ghz", "mjy_per_kelvin"), [(100, 244.1), (353, 287.45)])
-def test_planck_coefficients(public_sky, ghz, mjy_per_kelvin):
+def test_planck_coefficients(public, ghz, mjy_per_kelvin):
     """The band averages of Planck 2013 results IX."""
-    bandpass = public_sky / f"bandpass/HFI_BANDPASS_F{ghz}_reformat.txt"
+    bandpass = public(f"bandpass/HFI_BANDPASS_F{ghz}_reformat.txt")
     found = 1e6 / factor("MJy/sr", frequency=ghz, bandpass=bandpass)
     assert found == pytest.approx(mjy_per_kelvin, rel=2e-3)
 
@@ -144,14 +144,14 @@ def test_a_monopole_raises_no_alarm(clean):
     assert not level_warnings(clean, channels)
 
 
-def test_public_maps_raise_no_alarm(clean, public_sky):
+def test_public_maps_raise_no_alarm(clean, public):
     def total(ghz):
-        paths = public_sky.glob(f"pysm/*_{ghz}GHz.fits")
+        paths = [public(f"pysm/{n}_{ghz}GHz.fits") for n in ("cmb_c1", "dust_d1", "synch_s1")]
         return hp.ud_grade(sum(hp.read_map(path, None) for path in paths), 32)
 
     channels = [{"file": total(g), "frequency": g, "unit": "uK_RJ"} for g in (30, 100, 353)]
     for band, ghz in (("V", 61), ("W", 94)):
-        path = public_sky / f"wmap/wmap_band_iqumap_r9_7yr_{band}_v4_udgraded32.fits"
+        path = public(f"wmap/wmap_band_iqumap_r9_7yr_{band}_v4_udgraded32.fits")
         channels.append({"file": path, "frequency": ghz, "unit": "mK_CMB"})
     assert not level_warnings(clean, channels)
 

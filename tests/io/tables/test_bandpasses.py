@@ -170,15 +170,15 @@ def test_inspect_lists_a_model_and_init_uses_it(model, tmp_path):
 
 
 @pytest.mark.parametrize("ghz", PLANCK)
-def test_hfi_model_gives_plancks_coefficients(public_sky, ghz):
-    path = public_sky / "instruments/HFI_RIMO_R1.10_onlybandpasses.fits.gz"
+def test_hfi_model_gives_plancks_coefficients(public, ghz):
+    path = public("instruments/HFI_RIMO_R1.10_onlybandpasses.fits.gz")
     band = read_bandpass(path, None, f"BANDPASS_F{ghz}")
     assert 1e-6 / band.kelvin_per_jansky == pytest.approx(PLANCK[ghz], rel=1e-3)
 
 
 @pytest.mark.parametrize("name", ["030", "044", "070"])
-def test_lfi_model_weights_brightness_temperature(public_sky, name):
-    path = public_sky / "instruments/LFI_RIMO_R3.31.fits"
+def test_lfi_model_weights_brightness_temperature(public, name):
+    path = public("instruments/LFI_RIMO_R3.31.fits")
     table = fits.getdata(path, f"BANDPASS_{name}")
     ghz, passed = table["WAVENUMBER"], table["TRANSMISSION"]
     expected = np.trapezoid(passed / ghz**3, ghz) / np.trapezoid(passed / rj_to_cmb(ghz), ghz)

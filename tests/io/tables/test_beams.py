@@ -174,9 +174,8 @@ def test_a_run_takes_a_table_of_a_file_and_never_writes_over_it(model, clean):
         run({"file": model, "extention": 1})
 
 
-def test_released_beams(public_sky):
-    folder = public_sky / "instruments"
-    act = next(folder.glob("*beam_tform*"))
+def test_released_beams(public):
+    act = public("instruments/coadd_pa5_f090_night_beam_tform_jitter_cmb.txt")
     column = np.loadtxt(act, usecols=1)
     assert_same(read_beam(act), [column / column[0]] * 3)
     for name, extension, column in (
@@ -184,5 +183,6 @@ def test_released_beams(public_sky):
         ("HFI_RIMO_R1.10_onlybandpasses.fits.gz", "BEAMWF_100X100", "NOMINAL"),
         ("Bl_T_R3.01_fullsky_143x143.fits", 1, "TEMPERATURE"),
     ):
-        expected = fits.getdata(folder / name, extension)[column]
-        assert_same(read_beam(folder / name, extension), [expected] * 3)
+        path = public(f"instruments/{name}")
+        expected = fits.getdata(path, extension)[column]
+        assert_same(read_beam(path, extension), [expected] * 3)

@@ -27,8 +27,8 @@ def rotated(alm, source, target):
 
 
 @pytest.mark.parametrize("nside", [32, 64, 256, 1024, 2048])
-def test_pixel_windows_agree_with_the_public_tables(public_sky, nside):
-    public = fits.getdata(public_sky / f"pixwin/pixel_window_n{nside:04d}.fits")
+def test_pixel_windows_agree_with_the_public_tables(public, nside):
+    public = fits.getdata(public(f"pixwin/pixel_window_n{nside:04d}.fits"))
     for column, spin in enumerate((0, 2)):
         expected = public.field(column).ravel()[2 : 2 * nside + 1]
         np.testing.assert_allclose(pixel_window(nside, 2 * nside, spin)[2:], expected, rtol=1e-3)
