@@ -27,6 +27,9 @@ class Progress:
     def warn(self, message: Caution) -> None:
         warnings.warn(message, PilcWarning, stacklevel=2)
 
+    def note(self, text: str) -> None:
+        """Something that the run has found, and that is no cause for concern."""
+
 
 class WarningsOnly(Progress):
     """Prints warnings and nothing else."""
@@ -47,9 +50,9 @@ class Lines(WarningsOnly):
 
         def remind() -> None:
             while not ended.wait(self._seconds):
-                self._line(f"{name}: {len(done)} of {steps} done")
+                self.note(f"{name}: {len(done)} of {steps} done")
 
-        self._line(name)
+        self.note(name)
         reminder = Thread(target=remind, daemon=True)
         reminder.start()
         try:
@@ -58,14 +61,17 @@ class Lines(WarningsOnly):
             ended.set()
             reminder.join()
             if kept := sum(step.endswith(KEPT) for step in done):
-                self._line(f"{name}: {kept} of {steps} {KEPT}")
+                self.note(f"{name}: {kept} of {steps} {KEPT}")
 
-    def _line(self, text: str) -> None:
+    def note(self, text: str) -> None:
         _say(f"[{time.monotonic() - self._start:7.1f} s] {text}")
 
 
 class Bars(WarningsOnly):
     """One bar per stage, for a terminal."""
+
+    def note(self, text: str) -> None:
+        _say(text)
 
     @contextmanager
     def stage(self, name: str, steps: int) -> Iterator[Advance]:

@@ -193,6 +193,8 @@ def _layer_entries(cleaning: Cleaning, solution: Solution) -> dict[str, Entry]:
     if mask := cleaning.usable.mask:
         labels = scalar_labels(job, "mask")
         entries[datasets.MASK] = Entry(mask.values, labels.attributes())
+    if cleaning.is_trimmed:
+        entries[recipe("trimmed")] = Entry(np.array(True))
     if cleaning.faded:
         entries[recipe("masked_weights")] = Entry(cleaning.faded.weights)
     if cleaning.dipoles:

@@ -128,7 +128,7 @@ def _separated(request: ForegroundJob, cleanings: Sequence[Cleaning]) -> _Field:
     for channel, own in parts.items():
         top, maps[channel] = own[0]
         whole[channel] = whole_multipoles(top.field, top.field.channels.index(channel))
-        if len(cleanings) > 1:
+        if len(cleanings) > 1 or top.is_trimmed:
             blend = blended([cleaning for cleaning, _ in own], [out for _, out in own])
             maps[channel] = blend.sky
             tapers |= {channel: blend.taper} if blend.is_tapered else {}

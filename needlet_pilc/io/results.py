@@ -23,7 +23,7 @@ from .maps.wcs import car_in
 
 FORMAT = "needlet-pilc"
 STUDY_FORMAT = "needlet-pilc-study"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 STUDY_FORMAT_VERSION = 2
 _BLOCK = 2 << 20
 

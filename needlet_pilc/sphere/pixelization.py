@@ -120,6 +120,9 @@ class Healpix(Pixelization):
     def ring_of_nested(self, pixels: Array) -> Array:
         return np.asarray(self._base().nest2ring(pixels))
 
+    def nested_of_ring(self, pixels: Array) -> Array:
+        return np.asarray(self._base().ring2nest(pixels))
+
     def _base(self, ratio: int = 1) -> ducc0.healpix.Healpix_Base:
         return ducc0.healpix.Healpix_Base(self.nside * ratio, "RING")
 

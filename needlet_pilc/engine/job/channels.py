@@ -34,7 +34,7 @@ class Role(StrEnum):
     NOISE = "noise"
     SPLIT = "split"
     IVAR = "ivar"
-    # Made from splits that are weighted by their inverse variances.
+    # Made from the splits.
     COADD = "coadd"
     NULL = "null"
 
@@ -69,10 +69,6 @@ class OpenChannel:
     def has_beam(self) -> bool:
         return self.spec.fwhm is not None or self.beam_table is not None
 
-    @property
-    def weighs_splits(self) -> bool:
-        return len(self.spec.ivar or ()) > 1
-
     def grid(self, stokes: str) -> Grid:
         maps = self.maps[stokes].values()
         return next(iter(maps)).pixelization, next((m.frame for m in maps if m.frame), None)
@@ -87,6 +83,16 @@ class OpenChannel:
         logarithm = np.full((len(beam), lmax + 1), np.nan)
         logarithm[:, :usable] = np.log(beam[:, :usable])
         return logarithm
+
+    def width(self, stokes: str) -> float:
+        """The beam's FWHM in arcmin. A table is matched with a Gaussian where it has halved."""
+        if self.beam_table is None:
+            return self.spec.fwhm or 0.0
+        beam = self.beam_table[int(stokes == "QU"), 2:]
+        last = max(int(np.cumprod(beam > beam[0] / 2).sum()) - 1, 0)
+        return float(
+            np.sqrt(max(np.log(beam[last] / beam[0]) / log_gaussian_beam(1, last + 2, 0)[-1], 0))
+        )
 
 
 def gaussian_log_beam(fwhm: float, stokes: str, lmax: int) -> Array:

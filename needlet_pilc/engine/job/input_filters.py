@@ -71,6 +71,18 @@ class InputFilters:
         return np.array([sizes[self.terms[:, 0] == row].max(0) for row in range(len(self.names))])
 
     @property
+    def blur(self) -> float:
+        """The largest rms of d ln(factor) / dl over the result's scales: an angle in radians.
+
+        A taper t does not commute with these factors. It leaves an error in the signal of
+        about this times the slope of t.
+        """
+        sizes, power = np.abs(self.factors[:, 0, 2:]), self.beam[0, 3:] ** 2
+        held = np.minimum(sizes[:, 1:], sizes[:, :-1]) > 0
+        slopes = np.diff(np.log(np.maximum(sizes, 1e-300))) * held
+        return float(np.sqrt((slopes**2 @ power).max() / max(power.sum(), 1e-300)))
+
+    @property
     def raised(self) -> Array:
         """How far each input's noise has been raised by each l, over the least raised one's."""
         gains = self.gains

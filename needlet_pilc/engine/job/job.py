@@ -126,6 +126,14 @@ class Job:
         given = [*maps, *inputs.scalars.values(), *filter(None, [inputs.fill])]
         return any(frames_differ(stored.frame, self.geometry.frame) for stored in given)
 
+    @property
+    def no_usable_sky(self) -> str:
+        """The fault of a run whose weights have nothing to be fitted on."""
+        limits = ["present in every channel"] + ["kept by the mask"] * bool(self.inputs.mask)
+        if self.geometry.pixelization.sky_fraction < 1:
+            limits.append(f"on the result's `grid`, which is {self.geometry.pixelization}")
+        return f"no pixel is {' and '.join(limits)}"
+
     def transforms(self, field: FieldJob) -> bool:
         return self.run.whitens or not field.filters.direct.all()
 

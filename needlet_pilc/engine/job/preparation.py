@@ -162,6 +162,7 @@ def _settle_frames(inputs: Inputs, geometry: Geometry, findings: Findings) -> No
     """A map that states no frame comes from where the channels do, wherever the result goes."""
     stated = Counter(c.grid(stokes)[1] for c in inputs.channels for stokes in c.maps)
     frames = [frame for frame, _ in stated.most_common() if frame]
+    has_car = any(isinstance(c.grid(s)[0], Car) for c in inputs.channels for s in c.maps)
     given = inputs.scalars | ({"fill": inputs.fill} if inputs.fill else {})
     if inputs.fill and inputs.fill.frame and not frames:
         findings.warn(
@@ -172,7 +173,9 @@ def _settle_frames(inputs: Inputs, geometry: Geometry, findings: Findings) -> No
     for key, stored in given.items():
         if stored.frame is None and frames:
             stored.frame = frames[0]
-            if len({*frames, geometry.frame}) > 1:
+            # HEALPix maps are mostly Galactic, and CAR maps equatorial.
+            foreign = has_car and not isinstance(getattr(stored, "pixelization", None), Car | None)
+            if foreign or len({*frames, geometry.frame}) > 1:
                 findings.warn(
                     "map_frame",
                     f"{key}: {stored.origin} states no frame, and is taken to be "

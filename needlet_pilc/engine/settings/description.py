@@ -478,7 +478,7 @@ class Run(Table):
     rotation_measure: Number | MapOrPath | None = None
     """The Faraday rotation to undo, in rad/m^2 with the IAU's sign. Give one number for the whole sky, or a map."""
     noise_share: Annotated[NotNegative, Field(le=1)] | None = None
-    """The share of the noise's covariance that is subtracted before the weights are fitted. A larger share leaves less foreground and more noise. The default is 0 with `adaptive`, and otherwise 1 with `splits` and 0.5 with `noise`."""
+    """The share of the noise's covariance that is subtracted before the weights are fitted. A larger share leaves less foreground and more noise. The default is 0 with `adaptive`, and otherwise 1 with `splits`, or 0.5 if any channel has `noise`."""
     memory: values.Size | None = None
     """The most memory that the run may use, such as "600MB". By default it is 80 % of what is free on the machine or in the batch job."""
     threads: Annotated[Count, Field(ge=1, le=1024)] | None = None
@@ -514,7 +514,7 @@ class Run(Table):
             return self.noise_share
         if self.adaptive or not self.has_noise_maps:
             return 0.0
-        return 1.0 if any(channel.splits for channel in self.channel) else 0.5
+        return 0.5 if any(channel.noise is not None for channel in self.channel) else 1.0
 
     @property
     def outputs(self) -> list[Path]:

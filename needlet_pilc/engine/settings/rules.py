@@ -76,20 +76,18 @@ def check_channels(run: Run, findings: Findings) -> None:
             str(n) for n, spec in own.items() if all(getattr(spec, key) is None for key in keys)
         ]
 
-    for keys in (("fwhm", "beam"), ("splits",), ("noise",), ("fit_file",)):
-        if not 0 < len(lacking(*keys)) < len(own):
-            continue
-        # A pair of splits is given for its noise map. More of them may be all that a survey offers.
-        if keys == ("splits",) and any(c.ivar or len(c.splits or ()) > 2 for c in own.values()):
-            findings.warn(
-                "missing_splits",
-                f"channel {', '.join(lacking(*keys))} has no `splits`, so those of the others are "
-                "only coadded, and the result has no noise map",
-            )
-        else:
+    has_splits = any(spec.splits for spec in own.values())
+    if has_splits and lacking("splits", "noise"):
+        findings.warn(
+            "missing_splits",
+            f"channel {', '.join(lacking('splits', 'noise'))} has no `splits`, so those of the "
+            "others are only coadded, and the result has no noise map",
+        )
+    for keys, instead in ((("fwhm", "beam"), ()), (("noise",), ("splits",)), (("fit_file",), ())):
+        if len(lacking(*keys)) < len(own) and (others := lacking(*keys, *instead)):
             findings.problem(
                 f"`{'` or `'.join(keys)}` must be given for all channels or for none, "
-                f"and is missing in channel {', '.join(lacking(*keys))}"
+                f"and is missing in channel {', '.join(others)}"
             )
     if run.fwhm is not None and len(lacking("fwhm", "beam")) == len(own):
         findings.warn(

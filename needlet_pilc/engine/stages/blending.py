@@ -3,10 +3,11 @@
 Under a layer's taper t, its channels' beams do not quite agree. So a layer takes over from those
 below it only further in, as a second rise b goes from 0 to 1. At the outer edge of all layers there
 is nothing to give way to, and there the tapered maps themselves are added up. The shares of the
-layers add up to the result's taper in every pixel, so the CMB has no seam.
+layers add up to the result's taper in every pixel, so the CMB has no seam. A layer whose beams
+differ too much for that is *trimmed*: it has a share only as b rises, which is then the taper.
 """
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,6 +23,7 @@ from .costs import BYTE_SECONDS, CostModel, StageCost
 from .prepare.cleaning import Cleaning
 
 _WHOLE = 0.999
+_LONE_RISE = 0.4  # of the taper's width
 _CLEAR_DIPOLE = 20  # times the variance that is left beside it
 _BATCH = 1 << 17  # pixels of all layers together
 
@@ -39,7 +41,10 @@ class Layer:
     @classmethod
     def of(cls, cleaning: Cleaning, sky: Source) -> "Layer":
         edge, grid = cleaning.footprint.edge, cleaning.job.geometry.grid
-        inner = edge.further_in().on(*grid) if edge else None
+        if edge:  # a lone layer has none to give way to, so it loses as little sky as it can
+            width = edge.width * (1 if cleaning.job.layered else _LONE_RISE)
+            edge = replace(edge.further_in(), width=width)
+        inner = edge.on(*grid) if edge else None
         field = cleaning.field
         used = field.filters.signs[field.scales.active.any(axis=0)].any(axis=0).sum()
         return cls(sky, cleaning.footprint.taper, inner, int(used))
@@ -60,7 +65,8 @@ class Layer:
 class Blend:
     """Of layers, the topmost first."""
 
-    def __init__(self, layers: Sequence[Layer]) -> None:
+    def __init__(self, layers: Sequence[Layer], trimmed: Container[int] = ()) -> None:
+        self.trimmed = trimmed
         self.layers, self.length = layers, layers[0].sky.length
         self.is_tapered = all(layer.taper for layer in layers)
 
@@ -96,12 +102,13 @@ class Blend:
             np.zeros_like(left),
             np.full_like(left, np.inf),
         )
-        for layer, share, (values, taper, _) in zip(self.layers, shares, parts, strict=True):
-            np.add(share, left, out=share)
-            left = left * (1 - taper)
+        for number, (share, (values, taper, _)) in enumerate(zip(shares, parts, strict=True)):
+            if number not in self.trimmed:
+                np.add(share, left, out=share)
+                left = left * (1 - taper)
             sky += share * values
             total += share * taper
-            np.minimum(count, layer.channels, out=count, where=share * taper > 0)
+            np.minimum(count, self.layers[number].channels, out=count, where=share * taper > 0)
         # Without a taper to record, a pixel that is only partly there would pass for a whole one.
         sky[:, total <= (0 if self.is_tapered else _WHOLE)] = np.nan
         return sky, total, np.where(np.isinf(count), 0, count)
@@ -158,7 +165,7 @@ def blended(cleanings: Sequence[Cleaning], maps: Sequence[Source]) -> Blend:
     first, layers = cleanings[0], [*map(Layer.of, cleanings, maps)]
     if first.field.stokes == "T":
         layers = levelled(layers, first.job.rings, first.session.workspace)
-    return Blend(layers)
+    return Blend(layers, [n for n, cleaning in enumerate(cleanings) if cleaning.is_trimmed])
 
 
 def blending_cost(model: CostModel, layers: int) -> StageCost:

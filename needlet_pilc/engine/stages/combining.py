@@ -14,7 +14,7 @@ from ...sphere.alm import FilteredAlm
 from ...sphere.transforms import synthesize
 from ...sphere.windows import synthesis_windows
 from ..job.channels import MapSet
-from ..job.job import FieldJob
+from ..job.job import FieldJob, Job
 from ..runtime.scratch import Checkpoint
 from ..runtime.session import Step
 from .costs import CostModel, StageCost
@@ -36,9 +36,9 @@ def fitted_sets(field: FieldJob) -> list[MapSet]:
     return [field.fitted_on, MapSet.NOISE] if subtracts else [field.fitted_on]
 
 
-def check_usable(moments: Array) -> None:
+def check_usable(job: Job, moments: Array) -> None:
     if not moments[..., -1].sum() > 0:
-        raise InputError("no pixel is both kept by the mask and present in every channel")
+        raise InputError(job.no_usable_sky)
 
 
 def fit_shapes(groups: int, field: FieldJob) -> dict[str, Shape]:

@@ -101,7 +101,7 @@ def test_ranks_change_no_number_of_a_study(mpiexec, alone, tmp_path):
     done = mpiexec("montecarlo", *OPTIONS, "-o", tmp_path / "study.h5")
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("wrote") == 1
-    assert done.stderr.count(": simulation ") == 4
+    assert done.stderr.count("] Simulations") == 1
     np.testing.assert_equal(recorded(tmp_path / "study.h5"), recorded(alone[0].path))
     assert [path.name for path in tmp_path.iterdir()] == ["study.h5"]
 

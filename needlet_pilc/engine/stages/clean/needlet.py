@@ -58,7 +58,7 @@ def run_needlet(cleaning: Cleaning, outputs: Mapping[MapSet, Store]) -> Solution
     checkpoints = cleaning.session.run_steps(cleaning.title("Cleaning bands"), steps, works)
     fit = None if job.saved else load_fit(checkpoints)
     if fit:
-        check_usable(fit.moments)
+        check_usable(job, fit.moments)
 
     weights, overall = {}, np.zeros(scales.active.shape[1], complex)
     for j, (checkpoint, active) in enumerate(zip(checkpoints, scales.active, strict=True)):

@@ -45,14 +45,15 @@ def clean_field(
             layer.session.warn(*fit_warnings(layer.job, layer.field, solution.fit))
         layer.session.warn(*target_noise.warnings(solution))
         solutions.append(solution)
-    if len(layers) == 1:
+    if len(layers) == 1 and not top.is_trimmed:
         return solutions, {"taper": top.footprint.taper} if top.footprint.taper else {}
 
-    with session.stage(top.title("Blending layers"), len(outputs)) as advance:
+    title = top.title("Blending layers" if len(layers) > 1 else "Trimming the edge")
+    with session.stage(title, len(outputs)) as advance:
         for name, out in outputs.items():
             blend = blended(layers, [own[name] for own in stores])
             session.workspace.copy(blend.sky, MarkingUnseen(out))
             advance(name)
         beside = {"taper": blend.taper} if blend.is_tapered else {}
-        beside["channel_count"] = blend.channel_count
+        beside |= {"channel_count": blend.channel_count} if len(layers) > 1 else {}
         return solutions, {n: session.keep(f"{n}-{top.field.stokes}", m) for n, m in beside.items()}

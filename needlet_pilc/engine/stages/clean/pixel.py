@@ -8,6 +8,7 @@ import numpy as np
 from ....core.streams import Array, Combination, Records, Source, Store
 from ....core.workspace import Workspace
 from ....domains.local import apply_local
+from ....domains.masked import weighted_by_multipole
 from ....domains.pixel import (
     Regions,
     apply_regions,
@@ -117,8 +118,14 @@ class PixelRun:
 
         title = cleaning.title("Synthesizing inputs")
         checkpoints = self.session.run_steps(title, steps, lambda: [work(*key) for key in keys])
-        cleaning.discard("alm", "faded")
+        if not self._lacks_scalars:
+            cleaning.discard("alm", "faded")
         return {key: checkpoint["map"] for key, checkpoint in zip(keys, checkpoints, strict=True)}
+
+    @property
+    def _lacks_scalars(self) -> bool:
+        """E and B on a part of the sky do not give its Q and U, which depend on them everywhere."""
+        return self.field.method.fields == "EB" and self.job.geometry.pixelization.sky_fraction < 1
 
     def _direct(self, map_set: MapSet, row: int) -> Source:
         signs = self.field.filters.signs[row]
@@ -141,7 +148,7 @@ class PixelRun:
             for name, maps in sets.items():
                 moments.append(region_moments(maps, usable, regions, self.workspace))
                 advance(name)
-        check_usable(moments[0])
+        check_usable(self.job, moments[0])
         return moments
 
     def _with_faint_dipoles(self, moments: list[Array]) -> list[Array]:
@@ -172,9 +179,10 @@ class PixelRun:
             if self.regions and self.job.run.pixel.blend:
                 named["blended"] = self._blended(weights, self.regions)
             for name, maps in sets.items():
-                self._apply(maps, weights, named.get("blended"), outputs[name])
+                alms = self.cleaning.inputs(name) if self._lacks_scalars else []
+                self._apply(maps, weights, named.get("blended"), outputs[name], alms)
                 advance(name)
-        self.cleaning.discard("input", "unpacked")
+        self.cleaning.discard("input", "unpacked", "alm", "faded")
         self.session.lasting.release("ring-")
         return Solution(named, weights[-1, 0], fit, self.whitening, self.regions)
 
@@ -191,8 +199,17 @@ class PixelRun:
         )
 
     def _apply(
-        self, maps: Sequence[Source], weights: Array, blended: Weights | None, out: Store
+        self,
+        maps: Sequence[Source],
+        weights: Array,
+        blended: Weights | None,
+        out: Store,
+        alms: Sequence[FilteredAlm] = (),
     ) -> None:
+        """With `alms`, the weights of the whole sky act on those, and the rest on the maps.
+
+        That rest holds no signal, so none is lost where the maps end.
+        """
         job, workspace, scalars = self.job, self.workspace, self.field.method.fields == "EB"
         summed = out
         if scalars or self.nested:
@@ -201,7 +218,7 @@ class PixelRun:
             cells = CellGrid(int(blended.attributes["cell_rows"]))
             apply_local(maps, blended.records, cells, self.grid, summed, workspace)
         else:
-            apply_regions(maps, weights, self.regions, summed, workspace)
+            apply_regions(maps, weights - weights[-1] * bool(alms), self.regions, summed, workspace)
         if self.nested:
             to_ring(summed, job.geometry.nside, out, workspace)
         elif scalars:
@@ -211,7 +228,11 @@ class PixelRun:
             )
             alm = workspace.storage.temporary("alm", 2, layout.size(), np.complex64)
             analyse(summed, self.grid, 0, layout.lmax, layout, alm, workspace, iterations)
-            synthesize(alm, layout, layout.lmax, 2, self.grid, out, workspace)
+            cleaned = FilteredAlm.of(layout, alm)
+            if alms:
+                common = weighted_by_multipole(alms, weights[-1:])
+                cleaned = FilteredAlm(layout, [*cleaned.terms, *common.terms])
+            synthesize(cleaned, layout, layout.lmax, 2, self.grid, out, workspace)
 
 
 def _synthesize_input(

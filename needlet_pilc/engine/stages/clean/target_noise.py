@@ -6,7 +6,7 @@ All noise is taken to be white, and the weights to act on it evenly over the sky
 import numpy as np
 
 from ....core.cautions import Caution
-from ....core.streams import Array, Combination, spans
+from ....core.streams import Array, spans
 from ....domains.adaptive import band_filter
 from ....domains.sums import Fit
 from ....domains.whitening import band_whitening
@@ -69,10 +69,7 @@ class TargetNoise:
             return stated_levels(self.job, self.field)
         maps, levels = self.cleaning.maps, []
         for k, (pixelization, _) in enumerate(maps.grids):
-            terms = [(f, maps.natives[key]) for f, key in maps.terms(MapSet.NOISE, k)]
-            if len({native.nested for _, native in terms}) > 1:  # their pixels do not pair up
-                return stated_levels(self.job, self.field)
-            values = sample(Combination([(f, native.values) for f, native in terms]))
+            values = sample(maps.native(MapSet.NOISE, k).values) / self.field.channels[k].spec.gain
             levels.append(
                 values.var(axis=1, dtype=float).mean()
                 * 4

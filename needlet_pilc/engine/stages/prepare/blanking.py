@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ....core.errors import Findings
 from ....core.streams import Array, Bits, Computed, Source, Span
 from ....io.maps.opening import StoredMap
 from ....io.tables.catalogues import Catalogue
@@ -11,7 +12,9 @@ from ....sphere.pixelization import Healpix
 from ...job.channels import Grid
 from ...runtime.session import Session
 from .footprint import grid_name
-from .unpacking import scalar_sky
+from .unpacking import NativeMap, scalar_sky
+
+_MOST_TAKEN = 0.5
 
 
 class Blanked(Source):
@@ -27,30 +30,86 @@ class Blanked(Source):
         np.copyto(out, np.nan, where=raised != self.inverted)
 
 
-def source_holes(fill: StoredMap | Catalogue, grid: Grid, nested: bool, session: Session) -> Source:
-    """Flags in a channel's own pixel order. A pixel is a hole if a finer mask hides any of it."""
-    pixelization, frame = grid
-    if isinstance(fill, Catalogue):
-        flags: Source = Discs(angles_in(fill.centres, fill.frame, frame), fill.radii, pixelization)
-    else:
-        mask = scalar_sky("fill", fill, session)
+class Holes:
+    """Those that `fill` makes. A pixel is a hole if a finer mask hides any of it."""
+
+    def __init__(self, fill: StoredMap | Catalogue, session: Session) -> None:
+        self.fill, self.session = fill, session
+        self._flags: dict[tuple[Grid, bool], Bits] = {}
+
+    def on(self, grid: Grid, nested: bool = False) -> Bits:
+        """Flags in a channel's own pixel order."""
+        if (grid, nested) not in self._flags:
+            flags, workspace = self._unpacked(grid, nested), self.session.workspace
+            name, size = f"holes-{grid_name(grid)}-{nested:d}", (flags.length + 7) // 8
+            store = self.session.lasting.temporary(name, 1, size, np.uint8)
+            workspace.each(
+                lambda span: store.write(span[0] // 8, np.packbits(flags.read(*span) > 0, axis=1)),
+                workspace.spans(flags.length, 64),
+            )
+            self._flags[grid, nested] = Bits(store, flags.length)
+        return self._flags[grid, nested]
+
+    def _unpacked(self, grid: Grid, nested: bool) -> Source:
+        (pixelization, frame), fill = grid, self.fill
+        if nested:
+            ring, healpix = self.on(grid), Healpix(pixelization.nside)
+            return Computed(
+                1, ring.length, lambda *span: ring.gather(healpix.ring_of_nested(np.arange(*span)))
+            )
+        if isinstance(fill, Catalogue):
+            return Discs(angles_in(fill.centres, fill.frame, frame), fill.radii, pixelization)
+        mask = scalar_sky("fill", fill, self.session)
         zeros = Computed(1, fill.length, lambda *span: ~(mask.values.read(*span) > 0))
-        flags = mask.holding(zeros).on(pixelization, frame, average=True)
-    ring = _packed(f"holes-{grid_name(grid)}", flags, session)
-    if not nested:
-        return ring
-    healpix = Healpix(pixelization.nside)
-    reordered = Computed(
-        1, ring.length, lambda *span: ring.gather(healpix.ring_of_nested(np.arange(*span)))
-    )
-    return _packed(f"holes-{grid_name(grid)}-nested", reordered, session)
+        return mask.holding(zeros).on(pixelization, frame, average=True)
 
+    def report(self, sky: NativeMap, grid: Grid, fwhm: float, findings: Findings) -> None:
+        """Say what they take of one channel. `fwhm` is that of the widest beam, in arcmin."""
+        fill, rings, workspace = self.fill, grid[0].rings(), self.session.workspace
+        holes, said = self.on(grid, sky.nested), f"fill: {self.fill.origin}"
+        pixels = np.empty(0, np.int64)
+        if isinstance(fill, Catalogue):
+            pixels = grid[0].pixel_at(angles_in(fill.centres, fill.frame, grid[1]))
+            pixels = Healpix(grid[0].nside).nested_of_ring(pixels) if sky.nested else pixels
 
-def _packed(name: str, flags: Source, session: Session) -> Source:
-    store = session.lasting.temporary(name, 1, (flags.length + 7) // 8, np.uint8)
+        def count(span: Span) -> tuple[float, float, int]:
+            seen = ~np.isnan(sky.values.read(*span)[0])
+            areas = rings.areas(*span) * seen
+            here = pixels[(pixels >= span[0]) & (pixels < span[1])] - span[0]
+            return areas.sum(), areas[holes.read(*span)[0] > 0].sum(), seen[here].sum()
 
-    def pack(span: Span) -> None:
-        store.write(span[0] // 8, np.packbits(flags.read(*span) > 0, axis=1))
+        area, taken, sources = np.sum([*workspace.map(count, workspace.spans(rings.pixels, 64))], 0)
+        share = taken / max(area, 1e-300)
+        took = f"holes take {100 * share:.3g} % of the observed sky"
+        if isinstance(fill, Catalogue):
+            took = f"{sources:.0f} of {pixels.size} sources lie on the maps, and their {took}"
+        self.session.progress.note(f"{said}: {took}")
+        if not share:
+            advice = "check its frame and its units, which may be radians or hours"
+            advice = advice if isinstance(fill, Catalogue) else "its holes must be its zeros"
+            findings.warn("nothing_filled", f"{said}: cuts nothing out of the maps; {advice}")
+        elif share > _MOST_TAKEN:
+            advice = "check the unit of its radii" if pixels.size else "its zeros are the holes"
+            findings.warn("most_filled", f"{said}: {took}; {advice}")
+        elif fwhm and (radius := 60 * np.degrees(self._typical_radius(grid))) < fwhm:
+            findings.warn(
+                "small_holes",
+                f"{said}: its holes have a radius of about {radius:.2g} arcmin, and the widest "
+                f"beam has a FWHM of {fwhm:.3g}, so the rim of a bright source is left around them",
+            )
 
-    session.workspace.each(pack, session.workspace.spans(flags.length, 64))
-    return Bits(store, flags.length)
+    def _typical_radius(self, grid: Grid) -> float:
+        """For a mask, from the runs of its holes along the rings: a disc's median is sqrt(3) r."""
+        if isinstance(self.fill, Catalogue):
+            return float(np.median(self.fill.radii))
+        rings, holes, workspace = grid[0].rings(), self.on(grid), self.session.workspace
+        steps = 2 * np.pi * np.sin(rings.theta) / rings.nphi
+
+        def runs(span: Span) -> Array:
+            edges = np.flatnonzero(np.diff(holes.read(*span)[0], prepend=0, append=0))
+            lengths = (edges[1::2] - edges[::2]) * steps[rings.ring_of(span[0] + edges[::2])]
+            return np.asarray(np.histogram(lengths, bins)[0])
+
+        bins = np.geomspace(1e-5, 1e3, 1000)
+        below = np.cumsum(sum(workspace.map(runs, workspace.spans(rings.pixels, 64))))
+        return float(bins[np.searchsorted(below, below[-1] / 2) + 1] / np.sqrt(3))

@@ -1,12 +1,13 @@
 """From a field's stored maps to calibrated streams, one for each channel and set of maps."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ....core.cautions import Caution
 from ....core.streams import Array, Combination, Source
 from ....core.workspace import Storage, Workspace
 from ....sphere.dipole import WithDipole
@@ -14,8 +15,8 @@ from ...job.channels import Grid, MapSet, Role, Slot
 from ...job.job import FieldJob, Job
 from ...runtime.scratch import fingerprint
 from ...runtime.session import Session
-from .blanking import Blanked, source_holes
-from .coadding import Coadded, even_shares
+from .blanking import Blanked, Holes
+from .coadding import Splits, matched
 from .footprint import Footprint, grid_name
 from .unpacking import NativeMap, scalar_sky, unpacked
 
@@ -64,7 +65,8 @@ class _Turned(Source):
 class ChannelSky:
     """One channel's map in one set. It holds no open file, so a worker can be sent it."""
 
-    terms: Sequence[tuple[complex, NativeMap]]
+    native: NativeMap
+    factor: complex
     grid: Grid
     faraday: tuple[Source, float] | None
     footprint: Footprint
@@ -72,15 +74,12 @@ class ChannelSky:
 
     def left_nested(self) -> "ChannelSky":
         """The same, except that `stream` keeps the pixels in the order that they have."""
-        return replace(self, terms=[(f, replace(native, nested=False)) for f, native in self.terms])
+        return replace(self, native=replace(self.native, nested=False))
 
     def stream(self, name: str, storage: Storage, workspace: Workspace) -> Source:
         """The map in RING order, ready to be combined."""
-        ordered = [
-            (factor, native.in_ring_order(f"{name}-{index}", storage, workspace).values)
-            for index, (factor, native) in enumerate(self.terms)
-        ]
-        sky = ordered[0][1] if [factor for factor, _ in ordered] == [1] else Combination(ordered)
+        sky = self.native.in_ring_order(name, storage, workspace).values
+        sky = sky if self.factor == 1 else Combination([(self.factor, sky)])
         if self.faraday:
             sky = _Turned(sky, *self.faraday)
         if self.dipole is not None:
@@ -100,68 +99,101 @@ class ChannelMaps:
             for k, channel in enumerate(field.channels)
             for slot, stored in channel.maps[field.stokes].items()
         }
+        self.holes = Holes(job.inputs.fill, session) if job.inputs.fill else None
+        self.warnings = list[Caution]()  # about the splits, once they have been read
         self._rotation: dict[Grid, Source] = {}
 
     @cached_property
-    def natives(self) -> dict[MapKey, NativeMap]:
-        """The maps that `terms` names, with their holes."""
-        stored, fill = unpacked(self.stored, self.session), self.job.inputs.fill
-        natives, holes = {}, dict[tuple[Grid, bool], Source]()
-        for k, grid in enumerate(self.grids):
+    def uncut(self) -> dict[MapKey, NativeMap]:
+        """The maps that `source` names, before `fill` has made its holes."""
+        stored, found = unpacked(self.stored, self.session), dict[MapKey, NativeMap]()
+        for k in range(len(self.grids)):
             own = {key.slot: native for key, native in stored.items() if key.channel == k}
-            for slot, native in _weighted(own, self.job.pairs_halves).items():
-                values, place = native.values, (grid, native.nested)
-                if fill:
-                    holes[place] = holes.get(place) or source_holes(fill, *place, self.session)
-                    values = Blanked(values, holes[place])
-                natives[MapKey(self.field.stokes, k, slot)] = replace(native, values=values)
-        return natives
+            found |= {MapKey(self.field.stokes, k, s): m for s, m in self._coadded(k, own).items()}
+        return found
+
+    @cached_property
+    def natives(self) -> dict[MapKey, NativeMap]:
+        """The same with the holes. Before a transform, the footprint makes those instead."""
+        if self.holes is None or self.job.transforms(self.field):
+            return self.uncut
+        return {
+            key: replace(
+                m, values=Blanked(m.values, self.holes.on(self.grids[key.channel], m.nested))
+            )
+            for key, m in self.uncut.items()
+        }
+
+    def _coadded(self, k: int, own: dict[Slot, NativeMap]) -> dict[Slot, NativeMap]:
+        """One channel's maps, with its splits and inverse variances worked into the others."""
+        channel, session, has_noise = (
+            self.field.channels[k],
+            self.session,
+            self.field.has_noise_maps,
+        )
+        if Slot(Role.SPLIT) in own and len({native.nested for native in own.values()}) > 1:
+            for slot, native in own.items():
+                name = f"ordered-{MapKey(self.field.stokes, k, slot)}"
+                ordered = native.in_ring_order(name, session.lasting, session.workspace)
+                own[slot] = replace(native, values=ordered.values, nested=False)
+        parts, ivars = (
+            [m.values for s, m in own.items() if s.role is r] for r in (Role.SPLIT, Role.IVAR)
+        )
+        maps = {slot: m for slot, m in own.items() if slot.role not in (Role.SPLIT, Role.IVAR)}
+        file = maps.get(Slot(Role.FILE))
+        if parts and (has_noise or file is None):
+            splits = Splits(parts, ivars * (len(ivars) > 1), 1 + has_noise, self.job.pairs_halves)
+            if has_noise:
+                splits, warnings = matched(splits, file.values if file else None, channel.name)
+                self.warnings += warnings
+            for role in (Role.COADD, Role.NULL)[: 1 + has_noise]:
+                values = splits.stream(null=role is Role.NULL)
+                maps[Slot(role)] = replace(own[Slot(Role.SPLIT)], values=values)
+        if len(ivars) != 1:
+            return maps
+        return {
+            slot: replace(m, values=Blanked(m.values, ivars[0], inverted=True))
+            for slot, m in maps.items()
+        }
 
     @property
     def scanned(self) -> dict[MapKey, NativeMap]:
         """Those that show all the missing pixels."""
-        return {
-            key: native for key, native in self.natives.items() if key.slot.role is not Role.NULL
-        }
+        return {key: m for key, m in self.uncut.items() if key.slot.role is not Role.NULL}
 
     @cached_property
     def identities(self) -> list[str]:
         """For each channel, the fingerprint of all that is read for it."""
         fill, stokes = self.job.inputs.fill and self.job.inputs.fill.identity(), self.field.stokes
+        shared = fill, self.field.has_noise_maps, self.job.pairs_halves
         return [
-            fingerprint([(slot, m.identity()) for slot, m in channel.maps[stokes].items()], fill)
+            fingerprint([(slot, m.identity()) for slot, m in channel.maps[stokes].items()], shared)
             for channel in self.field.channels
         ]
 
-    def terms(self, map_set: MapSet, k: int) -> list[tuple[complex, MapKey]]:
-        """The stored maps that make up a channel in a set, each with its factor."""
-        channel, stokes = self.field.channels[k], self.field.stokes
-        shares = self._shares(map_set, k)
-        factor: complex = 1 / channel.spec.gain
+    def source(self, map_set: MapSet, k: int) -> tuple[complex, MapKey]:
+        """The map that stands for a channel in a set, and the factor that calibrates it."""
+        channel, stokes, null = self.field.channels[k], self.field.stokes, map_set is MapSet.NOISE
+        role = next(r for r in _ROLES[map_set] if Slot(r) in channel.maps[stokes])
+        factor: complex = 0.0 if null and role is Role.FILE else 1 / channel.spec.gain
+        if role is Role.SPLIT:
+            role = Role.NULL if null else Role.COADD
         if stokes == "QU":
             angle, measure = np.radians(channel.spec.angle), self.job.run.rotation_measure
             if isinstance(measure, float):
                 angle -= measure * self._wavelength_squared(k)  # COSMO angles run against the IAU's
             factor *= complex(np.exp(-2j * angle))
-        return [(share * factor, MapKey(stokes, k, slot)) for slot, share in shares.items()]
+        return factor, MapKey(stokes, k, Slot(role))
 
-    def _shares(self, map_set: MapSet, k: int) -> dict[Slot, float]:
-        channel, null = self.field.channels[k], map_set is MapSet.NOISE
-        role = next(r for r in _ROLES[map_set] if Slot(r) in channel.maps[self.field.stokes])
-        if role is not Role.SPLIT:
-            return {Slot(role): 0.0 if null and role is Role.FILE else 1.0}
-        if channel.weighs_splits:
-            return {Slot(Role.NULL if null else Role.COADD): 1.0}
-        shares = even_shares(
-            len(channel.spec.splits or ()), null=null, paired=self.job.pairs_halves
-        )
-        return {Slot(role, number): share for number, share in enumerate(shares)}
+    def native(self, map_set: MapSet, k: int) -> NativeMap:
+        """That map as it is stored."""
+        return self.natives[self.source(map_set, k)[1]]
 
     def identity(self, map_set: MapSet, k: int) -> Any:
         """Changes when the values of `calibrated` would, its footprint aside."""
-        terms = self.terms(map_set, k), self.identities[k]
+        read = self.source(map_set, k), self.identities[k]
         measure = self.job.inputs.rotation_measure
-        return terms, self.grids[k], self._wavelength_squared(k), measure and measure.identity()
+        return read, self.grids[k], self._wavelength_squared(k), measure and measure.identity()
 
     def calibrated(
         self, map_set: MapSet, k: int, footprint: Footprint, dipoles: Dipoles | None = None
@@ -174,9 +206,9 @@ class ChannelMaps:
                 resampled = sky.on(*grid, average=True)
                 self._rotation[grid] = self.session.keep(f"rotation-{grid_name(grid)}", resampled)
             faraday = self._rotation[grid], self._wavelength_squared(k)
-        terms = [(factor, self.natives[key]) for factor, key in self.terms(map_set, k)]
+        factor, native = self.source(map_set, k)[0], self.native(map_set, k)
         dipole = dipoles.amplitudes[map_set][k] if dipoles else None
-        return ChannelSky(terms, grid, faraday, replace(footprint, hidden=None), dipole)
+        return ChannelSky(native, factor, grid, faraday, replace(footprint, hidden=None), dipole)
 
     def _wavelength_squared(self, k: int) -> float:
         channel = self.field.channels[k]
@@ -185,24 +217,3 @@ class ChannelMaps:
             if channel.passband and not channel.spec.external
             else 0.0
         )
-
-
-def _weighted(own: Mapping[Slot, NativeMap], paired: bool) -> dict[Slot, NativeMap]:
-    """One channel's maps, with its inverse variances worked into the others."""
-    splits, ivars = (
-        [m.values for s, m in own.items() if s.role is r] for r in (Role.SPLIT, Role.IVAR)
-    )
-    maps = {slot: native for slot, native in own.items() if slot.role is not Role.IVAR}
-    if len(ivars) == 1:
-        return {
-            s: replace(m, values=Blanked(m.values, ivars[0], inverted=True))
-            for s, m in maps.items()
-        }
-    if not ivars:
-        return maps
-    return {slot: native for slot, native in maps.items() if slot.role is not Role.SPLIT} | {
-        Slot(role): replace(
-            own[Slot(Role.SPLIT)], values=Coadded(splits, ivars, null=null, paired=paired)
-        )
-        for role, null in ((Role.COADD, False), (Role.NULL, True))
-    }

@@ -8,6 +8,7 @@ import numpy as np
 from ....core.errors import Findings, InputError
 from ....core.streams import Array
 from ....domains.harmonic import HarmonicMask
+from ....io import datasets
 from ....sphere.alm import FilteredAlm
 from ...job.channels import MapSet
 from ...job.job import FieldJob, Job
@@ -21,6 +22,8 @@ from .footprint import UsableSky
 from .masking import FadedAlms
 from .survey import survey
 
+_MOST_DISTORTION = 0.01  # of the signal's rms
+
 
 class Cleaning:
     """Making one surveys the maps. Everything else is done when it is first asked for."""
@@ -31,7 +34,7 @@ class Cleaning:
         self.footprint = survey(self.maps)
         self.usable = UsableSky(job, self.footprint, session)
         if not self.usable.fraction:
-            raise InputError("no pixel is both kept by the mask and present in every channel")
+            raise InputError(job.no_usable_sky)
         if job.run.domain == "harmonic" and not job.saved and self.footprint.taper is not None:
             # A partial sky has fewer modes to a bin.
             parts, findings = (field.method, field.channels, field.filters), Findings()
@@ -51,6 +54,14 @@ class Cleaning:
     def harmonic_mask(self) -> HarmonicMask | None:
         mask = self.usable.mask
         return HarmonicMask.of(mask, self.field.filters.raised) if mask else None
+
+    @cached_property
+    def is_trimmed(self) -> bool:
+        """Whether the sky under the taper is given up, because the beams distort it there."""
+        edge, saved = self.footprint.edge, self.job.saved
+        if saved or edge is None:
+            return bool(edge and saved and datasets.recipe(self.field.stokes, "trimmed") in saved)
+        return self.field.filters.blur / edge.width > _MOST_DISTORTION
 
     def fit_filter(self, whitening: Array | None, window: Array) -> Array | None:
         """What the a_lm are multiplied by when the weights for `window` are fitted, if anything.

@@ -195,11 +195,12 @@ class UsableSky:
         """The share of the sky that informs the weights."""
         mask, workspace = self.job.inputs.mask, self.session.workspace
         whole = self.job.geometry.pixelization.sky_fraction == 1
-        if mask is None or self.weight is None or (self.footprint.taper is None and whole):
+        if self.weight is None or (whole and (mask is None or self.footprint.taper is None)):
             return mask.sky_fraction if mask else self.footprint.sky_fraction
         weight, grid = self.weight.values, self.job.rings
 
         def area(span: Span) -> float:
             return float(weight.read(*span)[0] @ grid.areas(*span))
 
-        return sum(workspace.map(area, workspace.spans(weight.length, 48))) / (4 * np.pi)
+        share = sum(workspace.map(area, workspace.spans(weight.length, 48))) / (4 * np.pi)
+        return share if mask or not share else self.footprint.sky_fraction

@@ -25,7 +25,7 @@ from ...runtime.session import Session, Step
 from ..costs import CostModel
 from .channel_maps import ChannelMaps
 from .cleaning import Cleaning
-from .footprint import flag_missing, flag_shape, missing_sky
+from .footprint import flag_missing, flag_shape, marks_of, missing_sky
 from .survey import level_warnings
 
 MOST_LAYERS = 8
@@ -157,6 +157,7 @@ def _coverage(maps: ChannelMaps) -> Array:
 def _cover(maps: ChannelMaps, nside: int, checkpoint: Checkpoint, workspace: Workspace) -> None:
     for k, grid in enumerate(maps.grids):
         natives = [native for key, native in maps.scanned.items() if key.channel == k]
+        natives += [marks_of(maps.holes.on(grid).packed, grid)] if maps.holes else []
         flags = workspace.storage.temporary("flags", *flag_shape(grid))
         empty = np.zeros(12 * nside**2, bool)
         if flag_missing(natives, grid, flags, workspace)[0] or grid[0].sky_fraction < 1:

@@ -18,13 +18,22 @@ _NEIGHBOURS = 3
 _PLAUSIBLE = (3e-3, 5e4)  # uK_CMB: the CMB alone is above, and the sky near 100 GHz below
 
 
-def sample(values: Source) -> Array:
-    """Some known pixels from all over the map; if these are empty, the first that are not."""
+def _spread(values: Source) -> Array:
     step = (values.length // (_SAMPLES * _SAMPLE_PIXELS) | 1) * _SAMPLE_PIXELS
     chosen = [
         (start, min(start + _SAMPLE_PIXELS, stop)) for start, stop in spans(values.length, step)
     ]
-    found = np.concatenate([values.read(*span) for span in chosen], axis=1)
+    return np.concatenate([values.read(*span) for span in chosen], axis=1)
+
+
+def known_share(values: Source) -> float:
+    """Roughly, the share of a map's pixels that are not missing."""
+    return float(np.mean(~np.isnan(_spread(values)[0])))
+
+
+def sample(values: Source) -> Array:
+    """Some known pixels from all over the map; if these are empty, the first that are not."""
+    found = _spread(values)
     for span in spans(values.length, 1 << 18):
         if np.nansum(np.abs(found), dtype=float) > 0:
             break

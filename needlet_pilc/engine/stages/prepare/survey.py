@@ -4,7 +4,7 @@ import numpy as np
 
 from ....core.cautions import Caution
 from ....core.errors import Findings
-from ....core.streams import Combination, InMemory
+from ....core.streams import InMemory
 from ....core.workspace import Workspace
 from ....io import datasets
 from ....sphere.pixelization import Healpix
@@ -15,7 +15,7 @@ from ...runtime.session import Step, Work
 from ..costs import BYTE_SECONDS, CostModel, StageCost
 from .channel_maps import ChannelMaps
 from .footprint import Footprint, flag_missing, flag_shape, grid_name, make_footprint, marks_of
-from .levels import check_levels, sample
+from .levels import check_levels, known_share, sample
 from .unpacking import NativeMap
 
 _SAMPLES = 100
@@ -43,7 +43,7 @@ def survey(maps: ChannelMaps) -> Footprint:
 
 def _sampled_drops(maps: ChannelMaps) -> list[float]:
     """Without a transform no pass finds the footprint, so a sample of the pixels stands for it."""
-    natives = [maps.natives[maps.terms(MapSet.DATA, k)[0][1]] for k in range(len(maps.grids))]
+    natives = [maps.native(MapSet.DATA, k) for k in range(len(maps.grids))]
     # Steps of the golden ratio fall evenly along the rings and across them.
     nested = (np.arange(1, _SAMPLES + 1) * 0.6180339887 % 1 * natives[0].values.length).astype(int)
     ring = nested
@@ -69,14 +69,17 @@ def _scan(maps: ChannelMaps) -> Work:
         if saved and (flags := datasets.missing(maps.field.stokes, grid_name(grid))) in saved:
             packed = maps.session.keep(f"saved-{grid_name(grid)}", InMemory(saved.array(flags)))
             natives.append(marks_of(packed, grid))
+        if maps.holes:
+            natives.append(marks_of(maps.holes.on(grid).packed, grid))
 
     def scan(checkpoint: Checkpoint, workspace: Workspace) -> None:
         shares = [1.0] * len(maps.grids)
         for grid, natives in members.items():
             name = grid_name(grid)
             checkpoint.notes[name], seen = flag_missing(natives, grid, checkpoint[name], workspace)
+            spared = seen[-1] if maps.holes else 1.0  # no channel has what `fill` takes
             for k, share in zip(owners[grid], seen, strict=False):
-                shares[k] = min(shares[k], share)
+                shares[k] = min(shares[k], share, spared)
         checkpoint.notes |= {"warnings": [own.record for own in warnings], "shares": shares}
 
     return scan
@@ -84,19 +87,24 @@ def _scan(maps: ChannelMaps) -> Work:
 
 def level_warnings(maps: ChannelMaps) -> list[Caution]:
     findings, field = Findings(), maps.field
+    natives = [maps.uncut[maps.source(field.fitted_on, k)[1]] for k in range(len(field.channels))]
+    findings.add(*maps.warnings)
     if maps.job.saved is None:
-        keys = [maps.terms(field.fitted_on, k)[0][1] for k in range(len(field.channels))]
-        values = [maps.natives[key].values for key in keys]
-        check_levels(field.channels, field.stokes, values, findings)
-        for k, channel in enumerate(field.channels):
-            null = [(f, maps.natives[key].values) for f, key in maps.terms(MapSet.NOISE, k)]
-            if channel.spec.splits and not sample(Combination(null)).any():
+        check_levels(field.channels, field.stokes, [m.values for m in natives], findings)
+        for k, channel in enumerate(field.channels if field.has_noise_maps else ()):
+            if channel.spec.splits and not sample(maps.native(MapSet.NOISE, k).values).any():
                 findings.warn(
                     "same_splits",
                     f"channel '{channel.name}': its `splits` are the same map, so the noise map "
                     "lacks its noise",
                 )
-    findings.raise_problems()
+        findings.raise_problems()
+        if maps.holes and not maps.job.layered:
+            # One channel stands for the sky that is cleaned.
+            skies = [known_share(m.values) * m.pixelization.sky_fraction for m in natives]
+            k = int(np.argmax(skies) if maps.job.run.footprints == "each" else np.argmin(skies))
+            fwhm = max(channel.width(field.stokes) for channel in field.channels)
+            maps.holes.report(natives[k], maps.grids[k], fwhm, findings)
     return findings.warnings
 
 

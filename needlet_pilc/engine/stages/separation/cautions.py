@@ -4,7 +4,7 @@ import numpy as np
 
 from ....core.cautions import Caution
 from ....core.errors import Findings
-from ....core.streams import Array, Combination
+from ....core.streams import Array
 from ....ilc.subspace import chance_ratios
 from ...job.channels import MapSet
 from ...job.foreground_job import rings
@@ -32,8 +32,7 @@ def check_noise_maps(cleaning: Cleaning) -> None:
     """A channel without noise would make every mode that it takes part in a foreground."""
     field, maps, findings = cleaning.field, cleaning.maps, Findings()
     for k, channel in enumerate(field.channels if MapSet.NOISE in field.outputs else []):
-        terms = [(f, maps.natives[key].values) for f, key in maps.terms(MapSet.NOISE, k)]
-        if not sample(Combination(terms)).any():
+        if not sample(maps.native(MapSet.NOISE, k).values).any():
             findings.problem(
                 f"the {field.stokes} noise of channel '{channel.name}' is zero: its `splits` are "
                 "the same map, or its `noise` is empty"
