@@ -1,6 +1,5 @@
 """Simulations that go through the engine, from the user's files or from built-in skies."""
 
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,6 +20,7 @@ from ..engine.replay import prepare_replay
 from ..engine.result import Result
 from ..engine.runner import execute
 from ..engine.settings.description import Run
+from ..engine.settings.numbered import is_numbered, numbered
 from ..engine.settings.run_file import validated
 from ..engine.stages.prepare.unpacking import ring_ordered
 from ..ilc.methods import METHODS, Method
@@ -36,7 +36,6 @@ from .records import MapStatistics, Record, case_record
 #: Channels as a run takes them.
 ChannelTables = list[dict[str, Any]]
 
-_PLACEHOLDER = re.compile(r"\{sim(?::(0\d{1,2})d?)?\}")
 _OTHER_MAPS = ("splits", "noise", "fit_file")
 
 
@@ -63,11 +62,7 @@ class UserSimulations:
     def __post_init__(self) -> None:
         for number, table in enumerate(self.channels, 1):
             data = table.get("file", table.get("splits"))
-            if (
-                data is not None
-                and not table.get("external")
-                and not _PLACEHOLDER.search(str(data))
-            ):
+            if data is not None and not table.get("external") and not is_numbered(data):
                 raise InputError(
                     f"channel {number}: '{data}' would be the same in every simulation; "
                     "put {sim} or {sim:04d} where the index goes"
@@ -75,7 +70,7 @@ class UserSimulations:
 
     def named(self, index: int) -> dict[str, ChannelTables]:
         """By part, without touching any file."""
-        tables = [_filled(table, index) for table in self.channels]
+        tables = numbered(self.channels, index)
         own = [{k: v for k, v in t.items() if k not in COMPONENT_KEYS.values()} for t in tables]
         parts = {"total": own}
         for part, key in COMPONENT_KEYS.items():
@@ -89,16 +84,6 @@ class UserSimulations:
     def made(self, index: int, folder: Path, workspace: Workspace) -> dict[str, ChannelTables]:
         del folder, workspace
         return self.named(index)
-
-
-def _filled(value: Any, index: int) -> Any:
-    if isinstance(value, Mapping):
-        return {key: _filled(item, index) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_filled(item, index) for item in value]
-    if isinstance(value, str | Path):
-        return _PLACEHOLDER.sub(lambda found: format(index, f"{found[1] or ''}d"), str(value))
-    return value
 
 
 @dataclass(frozen=True)
