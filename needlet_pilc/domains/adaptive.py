@@ -31,6 +31,7 @@ _FEWEST_MODES = 50
 # Summing over cells and interpolating between them widen a window's area by this much.
 _CELL_WIDENING = 1 + 1 / (4 * CELLS_PER_SIGMA**2)
 _WIDE_WAVES_LMAX = 100  # up to here, a window is only a few wavelengths wide
+FITTED_ARC = 0.25  # of a full arc, since a fit holds many matrices for each cell
 _USED_SHARE = 0.1  # a window counts as used if the weights move this far towards it on average
 
 
@@ -78,14 +79,21 @@ def fit_locally(
         out = Records(
             workspace.storage.temporary(f"local-{level}", 1, size, np.float64), records.shape
         )
-        # Several rows at a time, or the calls would cost more than the arithmetic.
-        row_bytes = 12 * 8 * moments[0].total.size * int(window.cells.counts.max())
-        batches = spans(window.cells.rows, max(1, min(workspace.block // row_bytes, 16)))
+        batches = _batches(window.cells, moments[0].total.size, workspace.block)
         sums = workspace.map(partial(window.refine, cells, records, out), batches)
         share, loss, area = np.sum(list(sums), axis=0)
         fit = LocalFit(loss / area, sigma if share > _USED_SHARE * area else fit.sigma)
         cells, records = window.cells, out
     return records, fit
+
+
+def _batches(cells: CellGrid, size: int, block: int) -> list[list[tuple[int, Span]]]:
+    """Successive arcs, each with its row, that are fitted together."""
+    arcs = [(row, arc) for row in range(cells.rows) for arc in cells.arcs(row, size, FITTED_ARC)]
+    # Several at a time, or the calls would cost more than the arithmetic.
+    longest = max(last - first for _, (first, last) in arcs)
+    together = max(1, min(block // (12 * 8 * size * longest), 16))
+    return [arcs[first:last] for first, last in spans(len(arcs), together)]
 
 
 @dataclass(frozen=True)
@@ -100,16 +108,27 @@ class _Window:
     def cells(self) -> CellGrid:
         return self.levels[0][0]
 
-    def refine(self, coarse: CellGrid, priors: Records, out: Records, rows: Span) -> Array:
-        """Write some rows of weights. Returns sums of share, loss and 1, times usable area."""
+    def refine(
+        self, coarse: CellGrid, priors: Records, out: Records, arcs: Sequence[tuple[int, Span]]
+    ) -> Array:
+        """Write some arcs of weights. Returns sums of share, loss and 1, times usable area."""
         cells, estimator, free = self.cells, self.estimator, self.estimator.freedom
-        places = [(float(cells.theta[row]), int(cells.counts[row])) for row in range(*rows)]
-        span = int(cells.starts[rows[0]]), int(cells.starts[rows[1]])
+        places = [(float(cells.theta[row]), int(cells.counts[row]), arc) for row, arc in arcs]
+        start = int(cells.starts[arcs[0][0]]) + arcs[0][1][0]
         sums = [
-            about_zero(np.concatenate([cells.windowed(own, *at, self.sigma) for at in places]))
+            about_zero(
+                np.concatenate(
+                    [
+                        cells.windowed(own, theta, count, self.sigma, arc=arc)
+                        for theta, count, arc in places
+                    ]
+                )
+            )
             for _, own in self.levels
         ]
-        refined = np.concatenate([coarse.at_row(priors, *at) for at in places])
+        refined = np.concatenate(
+            [coarse.at_row(priors, theta, count)[slice(*arc)] for theta, count, arc in places]
+        )
         prior, loss = refined[..., :-1], refined[..., -1]
         objective = estimator.objective(*sums)
         best = solve(objective, estimator.responses, estimator.targets).real
@@ -120,12 +139,12 @@ class _Window:
         chance = chance_gain(free, exposed, variance(covariance, best), 2 * modes)
         move = justified_move(variance(objective, prior - best), chance, free, CAUTION)
         prior += move.share[..., None] * np.nan_to_num(best - prior)
-        own = self.levels[0][1].read(*span)
+        own = self.levels[0][1].read(start, start + len(refined))
         at_centre = estimator.method.covariance(about_zero(own))
         # Chance acts where the maps are bright, and the window's other cells may be the brighter.
         here = _leverage(objective, at_centre) * self.reach / np.maximum(modes, free)
         loss += move.following * (here - loss)
-        out.write(span[0], refined)
+        out.write(start, refined)
         area = own[:, -1]
         return np.array([area @ move.share[:, -1], area @ loss[:, -1], area.sum()])
 

@@ -36,33 +36,40 @@ class LocalMoments:
         records = cell_records(f"{name}-0", cells, size, workspace)
         self.levels = [(cells, records)]
 
-        def of_block(block: tuple[int, Span]) -> tuple[int, Array]:
-            row, rings = block
-            moments = empty_moments(int(cells.counts[row]), maps)
-            add_moments(
-                maps, grid.pixel_span(rings), weight, *cells.members(row, grid, rings), moments
+        def of_block(block: tuple[int, Span, Span]) -> tuple[int, Array]:
+            row, arc, rings = block
+            moments, segments = (
+                empty_moments(arc[1] - arc[0], maps),
+                cells.members(row, grid, rings, arc),
             )
-            return row, moments
+            add_moments(maps, grid.pixel_span(rings), weight, *segments, moments)
+            return int(cells.starts[row]) + arc[0], moments
 
         pixels = workspace.block // sample_bytes(len(maps), maps[0].components)
-        blocks = cells.ring_blocks(grid, pixels)
-        for row in set(range(cells.rows)) - {row for row, _ in blocks}:
-            records.write(int(cells.starts[row]), empty_moments(int(cells.counts[row]), maps))
-        for row, parts in groupby(workspace.map(of_block, blocks), itemgetter(0)):
+        by_row = cells.ring_blocks(grid, pixels)
+        for row in set(range(cells.rows)) - {row for row, _ in by_row}:
+            for first, last in cells.arcs(row, size):
+                records.write(int(cells.starts[row]) + first, empty_moments(last - first, maps))
+        blocks = sorted((row, arc, rings) for row, rings in by_row for arc in cells.arcs(row, size))
+        for start, parts in groupby(workspace.map(of_block, blocks), itemgetter(0)):
             moments = next(parts)[1]
             for _, more in parts:  # noqa: B031
                 moments += more
-            records.write(int(cells.starts[row]), moments)
+            records.write(start, moments)
             self.total += moments.sum(axis=0)
 
     def add_level(self, coarse: CellGrid, workspace: Workspace) -> None:
         """Sum the moments of the last level's cells in those of a coarser grid."""
         fine, summed = self.levels[-1]
         records = cell_records(f"{self.name}-{len(self.levels)}", coarse, summed.size, workspace)
-        workspace.each(
-            lambda row: records.write(int(coarse.starts[row]), fine.binned(summed, coarse, row)),
-            range(coarse.rows),
-        )
+
+        def of_row(row: int) -> None:
+            for arc in coarse.arcs(row, summed.size, 0.5):
+                records.write(
+                    int(coarse.starts[row]) + arc[0], fine.binned(summed, coarse, row, arc)
+                )
+
+        workspace.each(of_row, range(coarse.rows))
         self.levels.append((coarse, records))
 
     def around(self, row: int, sigma: float, hole: float, usable_share: float) -> Array:

@@ -24,7 +24,7 @@ from .stages.clean.pipeline import CLEANING
 from .stages.costs import CostModel, FieldCost, StageCost, Workload
 from .stages.prepare.analysis import analysis_cost
 from .stages.prepare.dipoles import dipoles_cost
-from .stages.prepare.layers import likely_layers
+from .stages.prepare.layers import likely_layers, taper_bytes
 from .stages.prepare.masking import masking_costs
 from .stages.prepare.survey import survey_cost
 from .stages.prepare.unpacking import unpacking_cost
@@ -79,8 +79,9 @@ def plan(run: Description) -> Plan:
 
 def make_plan(job: Job, group: ProcessGroup, workload: Workload = CLEANING) -> Plan:
     """Raises an InputError, with the amounts that would do, if the job does not fit."""
-    budget, threads = node_budget(job.run.memory), worker_threads(job.run.threads, group)
     base, findings = _baseline(job), Findings()
+    budget = node_budget(job.run.memory, job.run.threads, group)
+    threads = worker_threads(job.run.threads, group)
     # Small blocks cost less speed than idle cores do.
     # Without transforms, the calls for each block are most of the work, so larger ones pay.
     plain = not any(map(job.transforms, job.fields)) and job.inputs.regions is None
@@ -172,6 +173,7 @@ def _costs(job: Job, workload: Workload, block: int, workers: int) -> list[Stage
     )
     models, costs = [CostModel(job, field, block, workers) for field in job.fields], []
     held += sum(model.unpacked + 5 * pixels * job.transforms(model.field) for model in models)
+    tapers = sum(map(taper_bytes, models))
     for model in models:
         held -= model.unpacked
         own, layers = _field_cost(model, workload), likely_layers(model)
@@ -181,11 +183,13 @@ def _costs(job: Job, workload: Workload, block: int, workers: int) -> list[Stage
             cost.scratch += held
             cost.seconds *= (layers + 1) / 2
             cost.per_thread += 6e6 * bool(scalars)
-            cost.shared += max((m.overhead for m in scalars), default=0)
+            cost.shared += tapers + max((m.overhead for m in scalars), default=0)
             costs.append(cost)
         held += layers * own.kept
     seconds = _output_bytes(job, workload) * _copies(job) * 2e-9
-    return [*costs, StageCost("Writing the result", 0, 12e6, scratch=held, seconds=seconds)]
+    # A span of all Stokes maps is held several times on its way into a FITS image.
+    writer = 10e6 + 5e6 * sum(model.components for model in models) + tapers
+    return [*costs, StageCost("Writing the result", 0, writer, scratch=held, seconds=seconds)]
 
 
 def _copies(job: Job) -> int:

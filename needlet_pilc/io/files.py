@@ -4,6 +4,7 @@ import errno
 import fcntl
 import gzip
 import os
+import time
 import unicodedata
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
@@ -209,7 +210,11 @@ def _locked_folder(folder: Path) -> Iterator[None]:
     descriptor = os.open(folder, os.O_RDONLY)
     try:
         with suppress(OSError):
-            fcntl.flock(descriptor, fcntl.LOCK_EX)
+            for _ in range(100):  # renames are quick, so a longer hold is another program's
+                with suppress(BlockingIOError):
+                    fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    break
+                time.sleep(0.02)
         yield
     finally:
         os.close(descriptor)

@@ -12,6 +12,8 @@ from .grids import RingGrid
 
 CELLS_PER_SIGMA = 1.5
 WINDOW_CUT = 3.5  # in sigma
+#: The moments of many maps are so large that a row of cells is taken in arcs of so many bytes.
+ARC_BYTES = 8 << 20
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,10 @@ class CellGrid:
     def cell_span(self, row: int) -> Span:
         return int(self.starts[row]), int(self.starts[row + 1])
 
+    def arcs(self, row: int, size: int, share: float = 1.0) -> list[Span]:
+        """Spans of a row's cells, whose records of `size` numbers fill `share` of `ARC_BYTES`."""
+        return spans(int(self.counts[row]), max(1, int(share * ARC_BYTES) // (8 * size)))
+
     def coarser(self) -> "CellGrid":
         return CellGrid(self.rows // 2 + 1 if self.rows > 3 else 1)
 
@@ -62,14 +68,18 @@ class CellGrid:
         above = np.minimum((grid.theta / self.side).astype(np.int64), max(self.rows - 2, 0))
         return _grouped(above, grid, pixels)
 
-    def members(self, row: int, grid: RingGrid, rings: Span) -> tuple[Array, Array]:
-        """The segments (start, stop, cell of the row) of a block of rings, and their pixel area."""
+    def members(
+        self, row: int, grid: RingGrid, rings: Span, arc: Span | None = None
+    ) -> tuple[Array, Array]:
+        """The segments (start, stop, cell of the arc) of a block of rings, and their pixel area."""
         count = int(self.counts[row])
         edges = _clipped(_positions(np.arange(count + 1) / count, grid, rings), grid, rings)
         edges[0], edges[-1] = _ring_bounds(grid, rings)
-        cells = np.broadcast_to(np.arange(count)[:, None], edges[1:].shape)
+        first, last = arc or (0, count)
+        edges = edges[first : last + 1]
+        cells = np.broadcast_to(np.arange(last - first)[:, None], edges[1:].shape)
         segments = np.stack([edges[:-1], edges[1:], cells], axis=-1).reshape(-1, 3)
-        return segments, np.tile(grid.pixel_area[slice(*rings)], count)
+        return segments, np.tile(grid.pixel_area[slice(*rings)], last - first)
 
     def interpolation(self, row: int, grid: RingGrid, rings: Span) -> tuple[Array, Array, Span]:
         """Bilinear interpolation from this row and the next to the rings between them.
@@ -101,18 +111,41 @@ class CellGrid:
         return segments.reshape(-1, 3), np.stack([t.T for t in tents], axis=-1).reshape(-1, 3)
 
     def windowed(
-        self, records: Records, theta: float, count: int, sigma: float, hole: float = 0.0
+        self,
+        records: Records,
+        theta: float,
+        count: int,
+        sigma: float,
+        hole: float = 0.0,
+        arc: Span | None = None,
     ) -> Array:
-        """Gaussian-weighted sums of these cells' records around a row of `count` points."""
+        """Gaussian-weighted sums of these cells' records around a row of `count` points.
+
+        `arc` selects some of the points.
+        """
+        first, last = arc or (0, count)
         if self.rows == 1:
-            return np.repeat(records.read(), count, axis=0)
-        out = np.zeros((count, records.size))
-        for row in np.flatnonzero(np.abs(self.theta - theta) <= WINDOW_CUT * sigma).tolist():
-            source = records.read(*self.cell_span(row)).reshape(-1, records.size)
-            add_windowed(
-                source, self.theta[row], theta, sigma, hole * sigma, WINDOW_CUT * sigma, out
-            )
-        return out.reshape(count, *records.shape)
+            return np.repeat(records.read(), last - first, axis=0)
+        out, cut = np.zeros((last - first, records.size)), WINDOW_CUT * sigma
+        for row in np.flatnonzero(np.abs(self.theta - theta) <= cut).tolist():
+            arcs, start = self.arcs(row, records.size), int(self.starts[row])
+            if len(out) < count:
+                near = self._near(row, theta, 2 * np.pi * np.array([first, last]) / count, cut)
+                held = (own + np.flatnonzero(near[own:end]) for own, end in arcs)
+                arcs = [(int(own[0]), int(own[-1]) + 1) for own in held if own.size]
+            for low, high in arcs:
+                source = records.read(start + low, start + high).reshape(-1, records.size)
+                places = (low, int(self.counts[row])), (first, count)
+                add_windowed(source, self.theta[row], theta, sigma, hole * sigma, cut, out, *places)
+        return out.reshape(-1, *records.shape)
+
+    def _near(self, row: int, theta: float, ends: Array, reach: float) -> Array:
+        """Flags a row's cells within `reach` of the arc at `theta` between two longitudes."""
+        phi = (np.arange(self.counts[row]) + 0.5) * 2 * np.pi / self.counts[row]
+        apart = np.abs((phi - ends.mean() + np.pi) % (2 * np.pi) - np.pi) - np.ptp(ends) / 2
+        cosine = np.sin(theta) * np.sin(self.theta[row]) * np.cos(np.maximum(apart, 0))
+        cosine += np.cos(theta) * np.cos(self.theta[row])
+        return np.asarray(cosine >= np.cos(min(reach, np.pi)) - 1e-9)
 
     def at_row(self, records: Records, theta: float, count: int) -> Array:
         """These cells' records, interpolated bilinearly to a row of `count` points."""
@@ -130,13 +163,17 @@ class CellGrid:
             )
         return out.reshape(count, *records.shape)
 
-    def binned(self, records: Records, coarse: "CellGrid", row: int) -> Array:
-        """The sums of these cells' records over each cell in one row of a coarser grid."""
-        out = np.zeros((coarse.counts[row], *records.shape))
+    def binned(self, records: Records, coarse: "CellGrid", row: int, arc: Span) -> Array:
+        """The sums of these cells' records over each cell in an arc of a coarser grid's row."""
+        out = np.zeros((arc[1] - arc[0], *records.shape))
         for fine in np.flatnonzero(coarse.nearest_row(self.theta) == row).tolist():
             turns = (np.arange(self.counts[fine]) + 0.5) / self.counts[fine]
-            owners, firsts = np.unique((turns * len(out)).astype(np.int64), return_index=True)
-            out[owners] += np.add.reduceat(records.read(*self.cell_span(fine)), firsts)
+            within = (turns * coarse.counts[row]).astype(np.int64)
+            first, last = np.searchsorted(within, arc).tolist()
+            if first < last:
+                owners, firsts = np.unique(within[first:last] - arc[0], return_index=True)
+                start = int(self.starts[fine])
+                out[owners] += np.add.reduceat(records.read(start + first, start + last), firsts)
         return out
 
 

@@ -1,5 +1,7 @@
 """The edge of a set of pixels in a RING map that is small enough to hold."""
 
+from collections.abc import Iterator
+
 import ducc0
 import numpy as np
 
@@ -11,10 +13,15 @@ _BATCH = 1 << 14
 
 def grown(flags: Array) -> Array:
     """The flagged pixels and their neighbours."""
-    base, wider, pixels = _base_of(flags), flags.copy(), np.flatnonzero(flags)
-    for first, last in spans(pixels.size, _BATCH):
-        neighbours = base.neighbors(pixels[first:last])
-        wider[neighbours[neighbours >= 0]] = True
+    base, wider = _base_of(flags), flags.copy()
+    # Being neighbours is mutual, so it is enough to look around the rarer kind of pixel.
+    mostly_flagged = 2 * np.count_nonzero(flags) > flags.size
+    for pixels in _batches(~flags if mostly_flagged else flags):
+        neighbours = base.neighbors(pixels)
+        if mostly_flagged:
+            wider[pixels] = (flags[neighbours] & (neighbours >= 0)).any(axis=1)
+        else:
+            wider[neighbours[neighbours >= 0]] = True
     return wider
 
 
@@ -24,12 +31,16 @@ def distance_from(outside: Array, farthest: float = np.pi) -> Array:
 
     base, distance = _base_of(outside), np.zeros(outside.size)
     edge = KDTree(base.pix2vec(np.flatnonzero(outside & grown(~outside))).reshape(-1, 3))
-    inside = np.flatnonzero(~outside)
-    for first, last in spans(inside.size, _BATCH):
-        chords = edge.query(base.pix2vec(inside[first:last]), distance_upper_bound=farthest)[0]
-        angles = 2 * np.arcsin(np.minimum(chords / 2, 1))
-        distance[inside[first:last]] = np.minimum(angles, farthest)
+    for pixels in _batches(~outside):
+        chords = edge.query(base.pix2vec(pixels), distance_upper_bound=farthest)[0]
+        distance[pixels] = np.minimum(2 * np.arcsin(np.minimum(chords / 2, 1)), farthest)
     return distance
+
+
+def _batches(flags: Array) -> Iterator[Array]:
+    for first, last in spans(flags.size, _BATCH):
+        if flags[first:last].any():
+            yield first + np.flatnonzero(flags[first:last])
 
 
 def _base_of(flags: Array) -> ducc0.healpix.Healpix_Base:

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
+from typing import cast
 
 import numpy as np
 
@@ -16,23 +18,48 @@ TAPER_DEGREES = 5.0
 COARSE_NSIDE = 128
 _SMALL_PATCH = 0.02  # of the sky
 _BATCH = 1 << 14
+_RUN = 12  # divides the size of every HEALPix map
+
+
+class _Packed:
+    """A map whose runs of pixels are stored only if they rise above its least value.
+
+    A run holds one for each of its layers, and a small patch's has millions of pixels.
+    """
+
+    def __init__(self, values: Array) -> None:
+        runs, self.size = values.reshape(-1, _RUN), values.size
+        own = np.flatnonzero(runs.max(axis=1) > values.min())
+        self.runs = np.vstack([np.full(_RUN, values.min()), runs[own]])
+        self.index = np.zeros(len(runs), np.min_scalar_type(own.size))
+        self.index[own] = 1 + np.arange(own.size)
+
+    def __getitem__(self, pixels: Array | slice) -> Array:
+        listed = np.arange(*pixels.indices(self.size)) if isinstance(pixels, slice) else pixels
+        return np.asarray(self.runs[self.index[listed // _RUN], listed % _RUN])
 
 
 @dataclass(frozen=True)
 class Taper:
     """A raised cosine of the distance inside the edge, which is known on a coarse map."""
 
-    depth: Array  # radians, negative outside
+    packed: _Packed  # the distance in radians, negative outside
     nside: int
     width: float
     frame: str | None
+    inset: float = 0.0  # the distance at which the rise starts
+
+    @property
+    def depth(self) -> Array:
+        """The whole map of distances past the start of the rise, made anew each time."""
+        return np.asarray((self.packed.runs - self.inset)[self.packed.index].ravel())
 
     def on(self, pixelization: Pixelization, frame: str | None) -> Source:
         return _TaperMap(self, pixelization, frame)
 
     def further_in(self) -> "Taper":
         """The same rise, starting where this one has reached 1."""
-        return replace(self, depth=self.depth - self.width)
+        return replace(self, inset=self.inset + self.width)
 
 
 def coarse_nside(grids: Sequence[Pixelization]) -> int:
@@ -54,7 +81,8 @@ def find_taper(
     `width` is in degrees. By default it is `widest`, or half the depth of a smaller patch.
     """
     nside = coarse_nside([flags.pixelization for flags in missing])
-    outside = large_holes(np.any([flags.coarse(nside, frame) >= 0.5 for flags in missing], 0))
+    empty = (flags.coarse(nside, frame) >= 0.5 for flags in missing)
+    outside = large_holes(reduce(np.logical_or, empty))
     if not outside.any():
         return None
     depth = distance_from(outside)
@@ -63,7 +91,9 @@ def find_taper(
     elif max(flags.nside for flags in missing) > nside:
         depth -= 0.5 / nside  # the true edge lies half a coarse pixel further in
     default = min(np.radians(widest), max(depth.max() / 2, 1e-6))
-    return Taper(depth, nside, default if width is None else float(np.radians(width)), frame)
+    return Taper(
+        _Packed(depth), nside, default if width is None else float(np.radians(width)), frame
+    )
 
 
 class _TaperMap(Source):
@@ -72,8 +102,12 @@ class _TaperMap(Source):
         self.taper, self.pixelization, self.frame = taper, pixelization, frame
         # Away from the rise, one look serves this many pixels, which are less than a coarse one.
         self.run = max(pixelization.nside // (2 * taper.nside), 1)
-        rising = (taper.depth > 0) & (taper.depth < taper.width + 2 / taper.nside)
-        self.near = grown(rising) if self.run > 1 else rising
+        rising = self._rises(taper.packed.runs)[taper.packed.index].ravel()
+        self.near = _Packed(grown(rising) if self.run > 1 else rising)
+
+    def _rises(self, distance: Array) -> Array:
+        depth = distance - self.taper.inset
+        return (depth > 0) & (depth < self.taper.width + 2 / self.taper.nside)
 
     def fill(self, start: int, out: Array) -> None:
         grid, run = self.pixelization.rings(), self.run
@@ -82,7 +116,8 @@ class _TaperMap(Source):
             coarse = Healpix(self.taper.nside).pixel_at(self._angles(starts))
             # A CAR patch's next ring starts at its other side.
             near = self.near[coarse] | (grid.ring_of(starts) != grid.ring_of(starts + run - 1))
-            out[0, first:last] = np.repeat(self.taper.depth[coarse] > 0, run)[: last - first]
+            inside = self.taper.packed[coarse] > self.taper.inset
+            out[0, first:last] = np.repeat(inside, run)[: last - first]
             places = first + np.flatnonzero(np.repeat(near, run)[: last - first])
             for span in spans(places.size, _BATCH):
                 out[0, places[slice(*span)]] = self._values(start + places[slice(*span)])
@@ -92,8 +127,9 @@ class _TaperMap(Source):
 
     def _values(self, pixels: Array) -> Array:
         taper, angles, coarse = self.taper, self._angles(pixels), Healpix(self.taper.nside)
-        depth = taper.depth[coarse.pixel_at(angles)]
-        sloped = (depth > 0) & (depth < taper.width + 2 / taper.nside)
-        if sloped.any():
-            depth[sloped] = coarse.rings().interpolate(taper.depth, angles[sloped])
-        return np.asarray(0.5 - 0.5 * np.cos(np.pi * np.clip(depth / taper.width, 0, 1)))
+        distance = taper.packed[coarse.pixel_at(angles)]
+        if (sloped := self._rises(distance)).any():
+            values = cast("Array", taper.packed)  # it is only indexed
+            distance[sloped] = coarse.rings().interpolate(values, angles[sloped])
+        share = np.clip((distance - taper.inset) / taper.width, 0, 1)
+        return np.asarray(0.5 - 0.5 * np.cos(np.pi * share))

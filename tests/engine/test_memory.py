@@ -120,3 +120,33 @@ def test_the_fit_of_r_keeps_to_the_least_budget_that_it_asks_for(folder, command
 
     least = re.search(r'memory = "(\d+)MB"', command(*arguments("10MB")).stderr)[1]
     assert 0.7e6 * int(least) < peak_of(*arguments(f"{least}MB")) <= 1e6 * int(least)
+
+
+def least_and_peak(command, folder, verb, *options, **keys):
+    def arguments(memory):
+        return verb, write_run(folder / "least.toml", memory=memory, threads=1, **keys), *options
+
+    least = re.search(r'memory = "(\d+)MB"', command(*arguments("10MB")).stderr)[1]
+    return 1e6 * int(least), peak_of(*arguments(f"{least}MB"))
+
+
+def write_noise(path, grid, seed):
+    values = InMemory(np.random.default_rng(seed).standard_normal((3, grid.size), np.float32))
+    write_fits_maps(path, {"MAP": (values, MapLabels("TQU", grid, "uK_CMB", "C"))})
+    return {"file": path.name}
+
+
+def test_layers_of_small_patches_keep_to_the_least_budget(tmp_path, command):
+    grids = [Healpix(512), *(Car(150, 200, 1800.0, 3600, 800.5, float(k)) for k in range(4))]
+    channels = [write_noise(tmp_path / f"{k}.fits", grid, k) for k, grid in enumerate(grids)]
+    keys = {"output": "cmb.h5", "footprints": "each", "lmax": 100, "nside": 64}
+    least, peak = least_and_peak(command, tmp_path, "clean", channel=channels, **keys)
+    assert 0.7 * least < peak <= least
+
+
+def test_foregrounds_of_a_wide_band_keep_to_the_least_budget(tmp_path, command):
+    band = Car(344, 1440, 720.0, 1440, 268.5, 0.0)
+    channels = [write_noise(tmp_path / f"{k}.fits", band, k) | {"depth": 10} for k in range(3)]
+    keys = {"method": ["ilc", "pilc"], "lmax": 128, "channel": channels}
+    least, peak = least_and_peak(command, tmp_path, "foregrounds", "-o", tmp_path / "maps", **keys)
+    assert 0.7 * least < peak <= least

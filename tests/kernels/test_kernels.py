@@ -77,7 +77,7 @@ def test_decode_reads_one_column_and_marks_what_is_missing(repeat, order):
 )
 def test_the_window_is_a_cut_gaussian_of_the_distance(theta, source_theta):
     source, out = np.random.default_rng(0).random((23, 4)), np.zeros((17, 4))
-    add_windowed(source, source_theta, theta, 0.2, 0.11, 0.7, out)
+    add_windowed(source, source_theta, theta, 0.2, 0.11, 0.7, out, (0, len(source)), (0, len(out)))
     apart = 2 * np.pi * ((np.arange(17)[:, None] + 0.5) / 17 - (np.arange(23) + 0.5) / 23)
     cosine = np.cos(theta) * np.cos(source_theta) + np.sin(theta) * np.sin(source_theta) * np.cos(
         apart

@@ -16,7 +16,13 @@ from ...sphere.frames import load_healpy
 from ..settings.resources import Resources
 from ..settings.values import size_text
 from .executors import ProcessGroup
-from .machine import allowed_cores, available_memory, available_threads, library_memory
+from .machine import (
+    addressable_threads,
+    allowed_cores,
+    available_memory,
+    available_threads,
+    library_memory,
+)
 from .scratch import DiskStorage
 
 # The FITS writer's span, the catalogue of sources, and HDF5's caches.
@@ -43,19 +49,20 @@ class ProcessLimits:
             yield workspace
 
 
-def node_budget(memory: int | None) -> int:
-    """The bytes that all processes of a node may use together."""
-    return memory or int(0.8 * available_memory())
+def node_budget(memory: int | None, threads: int | None, group: ProcessGroup) -> int:
+    """The bytes that all processes of a node may use together, once the libraries are loaded."""
+    return memory or int(0.8 * available_memory(group.processes, worker_threads(threads, group)))
 
 
 def process_budget(resources: Resources, group: ProcessGroup) -> int:
-    return node_budget(resources.memory) // group.processes
+    return node_budget(resources.memory, resources.threads, group) // group.processes
 
 
 def worker_threads(wanted: int | None, group: ProcessGroup) -> int:
     """The threads of each worker. More than there are cores would only take memory."""
     cores = group.threads or len(allowed_cores())
-    return max(1, min(wanted or group.threads or available_threads(), cores) // group.workers)
+    threads = min(wanted or group.threads or available_threads(), cores) // group.workers
+    return max(1, min(threads, addressable_threads()))
 
 
 def limits_for(

@@ -1,29 +1,29 @@
 """Scratch files: checkpoints that outlive a killed run, and temporaries that do not."""
 
-import errno
 import fcntl
 import hashlib
 import json
 import os
 import shutil
 import socket
+import tempfile
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache
-from itertools import count
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ...core.errors import InputError
+from ...core.errors import InputError, PilcError
 from ...core.streams import Store, spans
 from ...io.files import read_at, writing
 from ...io.hdf5 import DiskArray, Shape, allocate
 
 _CHECKED_BYTES = 1 << 20
+_MOST_RUNS = 256  # at once, with one output
 
 
 def fingerprint(*things: Any) -> str:
@@ -145,11 +145,17 @@ class Scratch:
 
     def __init__(self, parent: Path, output: Path) -> None:
         self._lock: int | None = None
-        for slot in count():
+        for slot in range(_MOST_RUNS):
             self.folder = scratch_folder(parent, output, slot)
             with writing(self.folder):
                 if self._take():
                     break
+        else:
+            raise PilcError(
+                f"{self.folder}: this and all {_MOST_RUNS - 1} scratch folders before it seem to "
+                "be in use; delete those of runs that have ended, or name another folder as "
+                "`scratch`"
+            )
         self.tag = hashlib.sha256(os.fsencode(self.folder)).hexdigest()[:12]
         self._sweep()
 
@@ -181,29 +187,38 @@ class Scratch:
             return False
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            if os.fstat(lock).st_ino != (self.folder / "lock").stat().st_ino:
-                raise FileNotFoundError
         except OSError as error:
             os.close(lock)
-            no_locks = error.errno in (errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP, errno.EINVAL)
-            return no_locks and self._take_without_locks()
-        self._lock = lock
-        return True
+            held = isinstance(error, BlockingIOError | PermissionError) and _has_locks(self.folder)
+            return not held and self._sign(locked=False)
+        with suppress(FileNotFoundError):
+            still_there = os.fstat(lock).st_ino == (self.folder / "lock").stat().st_ino
+            if still_there and self._sign(locked=True):
+                self._lock = lock
+                return True
+        os.close(lock)
+        return False
 
-    def _take_without_locks(self) -> bool:
-        """An owner on this host is known to be gone when its process is."""
+    def _sign(self, *, locked: bool) -> bool:
+        """Become the owner by name, since one node may have locks here and another none.
+
+        An earlier owner is gone if it held the lock that is now ours, or was a process of this
+        host that has ended.
+        """
         owner = self.folder / "owner"
         with suppress(OSError, ValueError):
-            host, process = owner.read_text().split()
-            if host == socket.gethostname():
+            host, process, *had_lock = owner.read_text().split()
+            if locked and had_lock:
+                owner.unlink()
+            elif host == socket.gethostname():
                 try:
                     os.kill(int(process), 0)
                 except ProcessLookupError:
                     owner.unlink()
         try:
             with owner.open("x") as file:
-                file.write(f"{socket.gethostname()} {os.getpid()}")
-        except FileExistsError:
+                file.write(f"{socket.gethostname()} {os.getpid()}{' locked' * locked}")
+        except (FileExistsError, FileNotFoundError):
             return False
         return True
 
@@ -217,3 +232,13 @@ class Scratch:
             if path.name not in keep:
                 with suppress(OSError):
                     path.unlink()
+
+
+def _has_locks(folder: Path) -> bool:
+    """Some file systems refuse every lock with the error that means it is held."""
+    try:
+        with tempfile.TemporaryFile(dir=folder) as unheld:
+            fcntl.flock(unheld, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError:
+        return False
+    return True

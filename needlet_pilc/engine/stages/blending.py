@@ -169,6 +169,6 @@ def blended(cleanings: Sequence[Cleaning], maps: Sequence[Source]) -> Blend:
 
 
 def blending_cost(model: CostModel, layers: int) -> StageCost:
-    stage = StageCost("Blending layers", model.block + 80 * _BATCH, 5e6 * layers)
+    stage = StageCost("Blending layers", model.block + 80 * _BATCH, 12e6 + 1e6 * layers)
     stage.seconds = 40 * layers * model.map_bytes * BYTE_SECONDS
     return stage

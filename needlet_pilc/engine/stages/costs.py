@@ -8,6 +8,7 @@ from typing import NamedTuple
 from ...domains.needlet import Band
 from ...domains.sums import sample_bytes
 from ...ilc.methods import moment_count
+from ...sphere.cells import ARC_BYTES
 from ...sphere.grids import RingGrid, band_grid
 from ...sphere.ordering import tile_side
 from ...sphere.transforms import table_bytes
@@ -88,19 +89,26 @@ class CostModel:
         stage.needs(1.15 * min(max(self.block, 1024 * item), samples * item) + 4e6)
         stage.seconds += count * samples * item * BYTE_SECONDS * (0.5 + self.inputs / 30)
 
-    def add_cells(self, stage: StageCost, band: Band, count: int) -> float:
-        """Adds the work on the cells of `count` maps, and returns the band's temporary scratch."""
+    def add_cells(
+        self, stage: StageCost, band: Band, count: int, share: float | None = None
+    ) -> float:
+        """Adds the work on the cells of `count` maps, and returns the band's temporary scratch.
+
+        Weights are fitted on this `share` of an arc at a time, or else on a whole row.
+        """
         row_cells = int(band.cells.counts.max())
         record = 8 * moment_count(count * self.components)
         maps = 4 * band.grid.pixels * (self.components * (count + 1) + 1)
         if not self.fitted_sets:
             return maps
-        row, matrices = row_cells * record, row_cells * count**2 * 16 * self.field.method.sets
+        arc = min(row_cells * record, max(ARC_BYTES, record))
+        fitted = min(row_cells, max(share * ARC_BYTES / record, 1)) if share else row_cells
+        matrices = fitted * count**2 * 16 * self.field.method.sets
         ring = band.grid.longest_ring * sample_bytes(count, self.components)
         stage.needs(
-            min(max(self.block, ring), ring * band.grid.rings / band.cells.rows) + 3 * row + 2e6
+            min(max(self.block, ring), ring * band.grid.rings / band.cells.rows) + 4 * arc + 2e6
         )
-        stage.needs(4 * row + matrices * (3 if self.fitted_sets == 1 else 12))
+        stage.needs(2 * arc + 4 * fitted * record + matrices * (3 if self.fitted_sets == 1 else 12))
         stage.seconds += (
             self.fitted_sets * band.cells.count * (30 * record * BYTE_SECONDS / 2 + 1e-5)
         )

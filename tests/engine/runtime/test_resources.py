@@ -2,7 +2,9 @@
 
 import os
 import re
+import resource
 import shutil
+import sys
 from types import SimpleNamespace
 
 import pytest
@@ -74,3 +76,43 @@ def test_too_small_a_disk_is_refused_with_the_room_that_is_needed(run, tmp_path,
     with pytest.raises(InputError, match=r"the disk has 0MB free, and the run needs \d+MB"):
         needlet_pilc.clean(run)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("variables", "mebibytes"),
+    [
+        ({"MEM_PER_NODE": "900"}, 900),
+        ({"MEM_PER_NODE": "1G"}, 1024),
+        ({"MEM_PER_CPU": "300", "CPUS_ON_NODE": "3", "CPUS_PER_TASK": "1"}, 900),
+        ({"MEM_PER_CPU": "200", "JOB_CPUS_PER_NODE": "8(x2),4"}, 800),
+        ({"MEM_PER_GPU": "400", "GPUS_ON_NODE": "2"}, 800),
+        ({"MEM_PER_NODE": "0", "MEM_PER_CPU": "700"}, 700),
+        ({"MEM_PER_NODE": "0"}, None),
+        ({"MEM_PER_NODE": "plenty"}, None),
+    ],
+)
+def test_the_default_budget_respects_slurm(run, monkeypatch, variables, mebibytes):
+    for name in [name for name in os.environ if name.startswith("SLURM_")]:
+        monkeypatch.delenv(name)
+    free = needlet_pilc.plan(run).budget
+    for name, value in variables.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    expected = int(0.8 * (mebibytes << 20)) if mebibytes else pytest.approx(free, rel=0.5)
+    assert needlet_pilc.plan(run).budget == expected
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads Linux's address space")
+@pytest.mark.parametrize(("kind", "counted"), [("RLIMIT_AS", "VmSize"), ("RLIMIT_DATA", "VmData")])
+def test_the_defaults_fit_into_the_address_space_that_is_left(run, kind, counted):
+    needlet_pilc.plan(run)
+    kind, left = getattr(resource, kind), 420e6 if kind == "RLIMIT_DATA" else 560e6
+    before = resource.getrlimit(kind)
+    taken = machine._proc_bytes("/proc/self/status", counted)
+    resource.setrlimit(kind, (int(taken + left), before[1]))
+    try:
+        planned, threads = needlet_pilc.plan(run), machine.addressable_threads()
+        assert needlet_pilc.clean(run).nside == 32
+    finally:
+        resource.setrlimit(kind, before)
+    assert planned.threads == threads == 1
+    assert planned.budget < machine.library_memory() + 250e6

@@ -17,6 +17,8 @@ from skies import make_sky, write_channels, write_run
 import needlet_pilc
 from needlet_pilc import InputError, PilcError
 from needlet_pilc.core.progress import Progress
+from needlet_pilc.engine.runtime import scratch
+from needlet_pilc.io.files import replacing
 
 # The real program, which signals itself once it has finished a given step.
 SIGNALLED = """
@@ -237,3 +239,47 @@ def test_scratch_goes_where_it_is_told_and_pieces_go_once_they_have_served(run):
     needlet_pilc.clean(run, progress=Watcher("Synthesizing the map", look))
     assert sorted(seen) == ["band", "survey", "whitening"]
     assert not list((run.parent / "elsewhere").iterdir())
+
+
+def refuse_locks(monkeypatch, number):
+    def flock(*_):
+        raise OSError(number, "no locks")
+
+    monkeypatch.setattr(fcntl, "flock", flock)
+
+
+@pytest.mark.parametrize("number", [524, errno.EIO, errno.EPERM, errno.EACCES, errno.EAGAIN])
+def test_any_refusal_of_all_locks_means_that_there_are_none(tmp_path, monkeypatch, number):
+    refuse_locks(monkeypatch, number)
+    output = tmp_path / "cmb.h5"
+    with scratch.Scratch(tmp_path, output) as first, scratch.Scratch(tmp_path, output) as second:
+        assert [first.folder.name[-2:], second.folder.name[-2:]] == ["-0", "-1"]
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("first_has_locks", [True, False])
+def test_nodes_with_and_without_locks_share_no_folder(tmp_path, monkeypatch, first_has_locks):
+    def taken(locks):
+        with monkeypatch.context() as patch:
+            if not locks:
+                refuse_locks(patch, 524)
+            return scratch.Scratch(tmp_path, tmp_path / "cmb.h5")
+
+    with taken(first_has_locks) as first, taken(not first_has_locks) as second:
+        assert first.folder != second.folder
+
+
+def test_the_search_for_a_folder_ends(tmp_path, monkeypatch):
+    monkeypatch.setattr(scratch, "_MOST_RUNS", 1)
+    with scratch.Scratch(tmp_path, tmp_path / "a"), pytest.raises(PilcError, match="in use"):
+        scratch.Scratch(tmp_path, tmp_path / "a")
+
+
+def test_another_programs_lock_on_the_folder_does_not_stop_the_result(tmp_path, monkeypatch):
+    monkeypatch.setattr("time.sleep", lambda _: None)
+    folder = os.open(tmp_path, os.O_RDONLY)
+    fcntl.flock(folder, fcntl.LOCK_EX)
+    with replacing([tmp_path / "a"], "tag") as (draft,):
+        draft.write_text("whole")
+    os.close(folder)
+    assert (tmp_path / "a").read_text() == "whole"

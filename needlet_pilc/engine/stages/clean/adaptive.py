@@ -10,7 +10,7 @@ import numpy as np
 
 from ....core.streams import Array, Records, Source, Store, spans
 from ....core.workspace import Workspace
-from ....domains.adaptive import BandFilter, band_filter, fit_locally, window_ladder
+from ....domains.adaptive import FITTED_ARC, BandFilter, band_filter, fit_locally, window_ladder
 from ....domains.local import LocalMoments
 from ....domains.needlet import Band, apply_band, band_maps, band_modes, band_weight
 from ....domains.pilot import Pilot, choose_basis, sample_cells, whole_sky
@@ -202,7 +202,7 @@ def adaptive_costs(model: CostModel, kept: float) -> list[StageCost]:
         model.add_passes(stage, band.grid.pixels, 0.5 * sets)
         alms = 8 * model.components * model.job.layout.size(band.lmax) * most * sets
         seconds = stage.seconds
-        temporary = max(temporary, alms + model.add_cells(stage, band, most))
+        temporary = max(temporary, alms + model.add_cells(stage, band, most, FITTED_ARC))
         stage.seconds = seconds + band.cells.count * 3e-5
     stage.shared, stage.scratch = pilot.shared, model.all_alms + kept + model.workers * temporary
     return [pilot, stage]

@@ -4,7 +4,7 @@ A layer is the set of channels that see some part of the sky. It is cleaned like
 sky that those channels share. `blending` then lays the layers over one another.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -15,7 +15,7 @@ from ....core.errors import Findings, InputError
 from ....core.streams import Array
 from ....core.workspace import Workspace
 from ....sphere.edges import grown
-from ....sphere.taper import coarse_nside, large_holes
+from ....sphere.taper import COARSE_NSIDE, coarse_nside, large_holes
 from ...job.channels import OpenChannel
 from ...job.input_filters import FilterDesigner
 from ...job.job import FieldJob, Job
@@ -141,7 +141,7 @@ def _layer_field(
     return make_field(job.run, job.inputs, field.method, channels, geometry, findings, beam)
 
 
-def _coverage(maps: ChannelMaps) -> Array:
+def _coverage(maps: ChannelMaps) -> Iterator[Array]:
     """For each channel, flags the pixels of a coarse map that it sees."""
     job, grids = maps.job, [pixelization for pixelization, _ in maps.grids]
     nside = coarse_nside([grid for grid in grids if grid.sky_fraction < 1] or grids)
@@ -151,7 +151,7 @@ def _coverage(maps: ChannelMaps) -> Array:
     maps.session.warn(*level_warnings(maps))
     title, work = job.title("Finding footprints", maps.field), partial(_cover, maps, nside)
     (checkpoint,) = maps.session.run_steps(title, [step], lambda: [work], here=True)
-    return np.asarray(checkpoint["seen"].read() > 0)
+    return (checkpoint["seen"].rows(k, 1).read()[0] > 0 for k in range(len(maps.grids)))
 
 
 def _cover(maps: ChannelMaps, nside: int, checkpoint: Checkpoint, workspace: Workspace) -> None:
@@ -167,11 +167,15 @@ def _cover(maps: ChannelMaps, nside: int, checkpoint: Checkpoint, workspace: Wor
         checkpoint["seen"].rows(k, 1).write(0, ~empty[None])
 
 
-def channel_sets(seen: Array) -> list[Array]:
+def channel_sets(seen: Iterable[Array]) -> list[Array]:
     """The sets of channels that alone see some wide part of the sky, the widest parts first."""
-    sets, places = np.zeros((1, 0), bool), np.zeros(seen.shape[1], np.int64)
+    sets, places = np.zeros((1, 0), bool), np.zeros(1, np.uint8)
     for row in seen:
-        codes, places = np.unique(2 * places + row, return_inverse=True)
+        # The numbers of the sets are kept in the fewest bytes, since the map may be a fine one.
+        kind = np.min_scalar_type(2 * len(sets))
+        places, occurs = 2 * places.astype(kind) + row, np.zeros(2 * len(sets), bool)
+        occurs[places] = True
+        codes, places = np.flatnonzero(occurs), (np.cumsum(occurs) - 1).astype(kind)[places]
         sets = np.column_stack([sets[codes // 2], codes % 2 > 0])
     sizes, found = np.bincount(places), list[Array]()
     for n in np.argsort(-sizes, kind="stable").tolist():
@@ -188,3 +192,12 @@ def likely_layers(model: CostModel) -> int:
         return 1 + len(model.field.later_layers)
     patches = {m.pixelization for m in model.stored if m.pixelization.sky_fraction < 1}
     return min(max(len(patches), 1) + 1, MOST_LAYERS)
+
+
+def taper_bytes(model: CostModel) -> int:
+    """What the layers' tapers hold until the run ends. A small patch's finer one holds no more."""
+    job, layers = model.job, 1 + len(model.field.later_layers)
+    if not job.saved and job.run.footprints == "each":
+        layers = min(2 ** len(model.field.channels) - 1, MOST_LAYERS)
+    nside = min(max(m.pixelization.nside for m in model.stored), COARSE_NSIDE)
+    return layers * job.transforms(model.field) * 9 * 12 * nside**2

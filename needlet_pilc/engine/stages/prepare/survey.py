@@ -8,7 +8,7 @@ from ....core.streams import InMemory
 from ....core.workspace import Workspace
 from ....io import datasets
 from ....sphere.pixelization import Healpix
-from ....sphere.taper import COARSE_NSIDE, coarse_nside
+from ....sphere.taper import coarse_nside
 from ...job.channels import Grid, MapSet
 from ...runtime.scratch import Checkpoint, fingerprint
 from ...runtime.session import Step, Work
@@ -111,10 +111,12 @@ def level_warnings(maps: ChannelMaps) -> list[Caution]:
 def survey_cost(model: CostModel) -> StageCost:
     """Whether the sky is complete is not known yet, so there is room for a taper."""
     finest = max(m.length for m in model.stored)
+    # The coarse map's distances and flags, and a map twice as fine if it has to be turned.
+    edges = 12 * coarse_nside([m.pixelization for m in model.stored]) ** 2
     stage = StageCost(
         "Checking maps",
         model.block,
-        12e6 + 130e6 * (coarse_nside([m.pixelization for m in model.stored]) > COARSE_NSIDE),
+        12e6 + edges * (20 + 8 * model.job.changes_frames),
         scratch=model.unpacked + 4 * finest,
     )
     stage.seconds = sum(4 * m.components * m.length for m in model.stored) * BYTE_SECONDS / 2
