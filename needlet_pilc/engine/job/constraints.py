@@ -1,6 +1,7 @@
 """From a run's target, deprojections and calibration errors to the solver's constraints."""
 
 from collections.abc import Sequence
+from typing import TypeVar
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from ...ilc.solver import Estimator
 from ..settings.description import Run, Target
 from .channels import OpenChannel
 from .input_filters import InputFilters
+
+Item = TypeVar("Item")
 
 
 def result_unit(target: Target) -> str:
@@ -49,7 +52,7 @@ def first_pass_estimator(
 ) -> Estimator:
     """The run's estimator on all inputs, with nothing nulled."""
     plain, active = (
-        run.model_copy(update={"deproject": [[]]}),
+        run.model_copy(update={"deproject": [[]], "noise_share": run.subtracted_noise}),
         np.ones((1, len(filters.names)), bool),
     )
     return estimators(plain, method, channels, filters, active, ["the sky"])[0]
@@ -64,12 +67,10 @@ def estimators(
     labels: Sequence[str],
 ) -> list[Estimator]:
     """One for each band or bin, on the inputs that are active in it."""
-    nulled = run.deproject * len(labels) if len(run.deproject) == 1 else run.deproject
-    if len(nulled) != len(labels):
-        raise InputError(
-            f"deproject: {len(nulled)} lists were given, and the run has {len(labels)}: "
-            + ", ".join(labels)
-        )
+    nulled = _for_each(run.deproject, labels, "deproject", "lists")
+    shares = _for_each(run.noise_shares, labels, "noise_share", "shares")
+    # The noise's moments are summed in all bands if the first one's share is above 0.
+    shares[0] = shares[0] or float(np.finfo(float).tiny) * any(shares)
     if method.templates and any(nulled) and any(channel.spec.external for channel in channels):
         raise InputError("deproject: an external template has no known spectrum to null")
     kept = filters.signs @ kept_response(run, channels)
@@ -78,9 +79,8 @@ def estimators(
         [not channels[k].spec.external for k in filters.signs.argmax(axis=1)]
     )
     errors = np.sqrt(filters.signs**2 @ [_error(run, method, c) ** 2 for c in channels])
-    share = run.subtracted_noise
     results = []
-    for label, listed, inputs in zip(labels, nulled, active, strict=True):
+    for label, listed, share, inputs in zip(labels, nulled, shares, active, strict=True):
         names = list(dict.fromkeys(listed))
         responses = np.array([kept, *(known[name] for name in names)])
         targets = np.append(1.0, np.zeros(len(names)))
@@ -89,6 +89,15 @@ def estimators(
         results.append(estimator.only(inputs))
         _check_solvable(results[-1].responses, label, names, method)
     return results
+
+
+def _for_each(given: list[Item], labels: Sequence[str], key: str, what: str) -> list[Item]:
+    if len(given) not in (1, len(labels)):
+        raise InputError(
+            f"{key}: {len(given)} {what} were given, and the run has {len(labels)}: "
+            + ", ".join(labels)
+        )
+    return given * (len(labels) // len(given))
 
 
 def _error(run: Run, method: Method, channel: OpenChannel) -> float:

@@ -121,10 +121,10 @@ def _sigma(run: Run, window: Array, estimator: Estimator, bias: float) -> float:
 
 
 def _without_bands(run: Run, present: Array) -> Run:
-    """The run with one bias, channel list and deprojection for each band that is present."""
+    """The run with one entry in each of its lists for each band that is present."""
     chosen = {}
     lists = {"bias": run.needlet.bias, "channels": run.needlet.channels, "deproject": run.deproject}
-    for key, given in lists.items():
+    for key, given in {**lists, "noise_share": run.noise_shares}.items():
         if given is None:
             continue
         each = [*given] * present.size if len(given) == 1 else [*given]
@@ -133,10 +133,8 @@ def _without_bands(run: Run, present: Array) -> Run:
         if len(each) != present.sum():
             raise InputError(f"`{key}` has {len(given)} entries for {present.size} needlet bands")
         chosen[key] = each
-    deproject = chosen.pop("deproject")
-    return run.model_copy(
-        update={"deproject": deproject, "needlet": run.needlet.model_copy(update=chosen)}
-    )
+    own = {key: chosen.pop(key) for key in ("deproject", "noise_share")}
+    return run.model_copy(update={**own, "needlet": run.needlet.model_copy(update=chosen)})
 
 
 def _listed(
@@ -159,6 +157,8 @@ def _edges(
         return np.array([0, *(edge for edge in run.harmonic.edges[1:-1] if edge <= lmax), lmax + 1])
     if len(run.deproject) > 1:
         raise InputError("deproject: a list for each bin needs `edges` under [harmonic]")
+    if len(run.noise_shares) > 1:
+        raise InputError("noise_share: a share for each bin needs `edges` under [harmonic]")
     samples = method.samples_per_mode * sky_fraction / noise_exposure(run.subtracted_noise)
     modes = (len(filters.names) - 1) / (run.harmonic.bias or run.default_bias) / samples
     return default_edges(

@@ -68,6 +68,14 @@ Depths = Annotated[
 ]
 
 
+_NoiseShare = Annotated[NotNegative, Field(le=1)]
+NoiseShares = Annotated[
+    Annotated[_NoiseShare, Tag("as number")]
+    | Annotated[list[_NoiseShare], Field(min_length=1), Tag("as list")],
+    Discriminator(lambda value: "as list" if isinstance(value, list | tuple) else "as number"),
+]
+
+
 def _one_or_each(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [value]
 
@@ -477,8 +485,8 @@ class Run(Table):
     """The rms uncertainty of the channels' polarization angles, in degrees. The weights allow for it as they do for `gain_error`."""
     rotation_measure: Number | MapOrPath | None = None
     """The Faraday rotation to undo, in rad/m^2 with the IAU's sign. Give one number for the whole sky, or a map."""
-    noise_share: Annotated[NotNegative, Field(le=1)] | None = None
-    """The share of the noise's covariance that is subtracted before the weights are fitted. A larger share leaves less foreground and more noise. The default is 0 with `adaptive`, and otherwise 1 with `splits`, or 0.5 if any channel has `noise`."""
+    noise_share: NoiseShares | None = None
+    """The share of the noise's covariance that is subtracted before the weights are fitted, as one number or as one for each band or bin. A larger share leaves less foreground and more noise. The default is 0 with `adaptive`, and otherwise 1 with `splits`, or 0.5 if any channel has `noise`."""
     memory: values.Size | None = None
     """The most memory that the run may use, such as "600MB". By default it is 80 % of what is free on the machine or in the batch job."""
     threads: Annotated[Count, Field(ge=1, le=1024)] | None = None
@@ -509,12 +517,17 @@ class Run(Table):
         return all(channel.splits or channel.noise is not None for channel in own)
 
     @property
-    def subtracted_noise(self) -> float:
+    def noise_shares(self) -> list[float]:
+        """One for all bands or bins, or one for each."""
         if self.noise_share is not None:
-            return self.noise_share
+            return self.noise_share if isinstance(self.noise_share, list) else [self.noise_share]
         if self.adaptive or not self.has_noise_maps:
-            return 0.0
-        return 0.5 if any(channel.noise is not None for channel in self.channel) else 1.0
+            return [0.0]
+        return [0.5 if any(channel.noise is not None for channel in self.channel) else 1.0]
+
+    @property
+    def subtracted_noise(self) -> float:
+        return max(self.noise_shares)
 
     @property
     def outputs(self) -> list[Path]:
