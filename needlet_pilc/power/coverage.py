@@ -71,14 +71,19 @@ def mask_on_sky(
     result_frame: str | None,
     findings: Findings,
     workspace: Workspace,
+    *,
+    on_car: bool = False,
 ) -> SkyMap:
-    """From 0 to 1. A mask that states no frame is in that of most channels."""
+    """From 0 to 1. A mask that states no frame is in that of most channels.
+
+    That is a doubtful guess `on_car`: such maps are mostly equatorial, and HEALPix masks Galactic.
+    """
     native = ring_ordered(mask.stored, "given-mask", workspace)
     frame, counts = native.frame, Counter(filter(None, channel_frames))
     if frame is None and counts:
         frame = counts.most_common(1)[0][0]
         whose = "most channels'" if len(counts) > 1 else "the channels'"
-        if len(counts) > 1 or frames_differ(frame, result_frame):
+        if on_car or len(counts) > 1 or frames_differ(frame, result_frame):
             findings.warn(
                 "mask_frame",
                 (

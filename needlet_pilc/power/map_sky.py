@@ -142,7 +142,7 @@ class MapSky(MeasurableSky):
         return intact_under_taper(self.lmax, self._number("TAPERDEG"))
 
     def is_same_map(self, other: MeasurableSky) -> bool:
-        if not isinstance(other, MapSky):
+        if not isinstance(other, MapSky) or other.pixelization != self.pixelization:
             return False
         mine, theirs = ([m.places() for m in sky._stored["map"].values()] for sky in (self, other))
         same = self._given.file is other._given.file or mine == theirs

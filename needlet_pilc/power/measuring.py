@@ -21,6 +21,8 @@ from ..io.files import check_unchanged, user_path
 from ..io.maps.opening import MapOpener
 from ..io.results import is_result, is_study
 from ..sphere.frames import frames_differ
+from ..sphere.pixelization import Car, Pixelization
+from ..sphere.resample import SkyMap
 from .bandpowers import Origin, Spectra
 from .coverage import Coverage, find_coverage, mask_on_grid, mask_on_sky
 from .map_sky import MapDescription, MapSky
@@ -33,6 +35,7 @@ MapLike = ResultOrPath | Array | Sequence[Any] | Mapping[str, Any]
 
 _FAINTEST_DEFAULT_BEAM, _FAINTEST_BEAM = 1e-2, 1e-4
 _NARROWEST_DEFAULT_BIN, _MOST_DEFAULT_BINS = 10, 64
+_MOST_SHIFT = 0.02  # of a pixel, between cut-outs of one grid: the rounding of their headers
 
 
 class Settings(Resources):
@@ -77,7 +80,8 @@ def spectra(
         result: A result, the path of a result or of any map file, or an array. An array has the
             shape (components, pixels), or (components, rows, columns) on a CAR grid. It holds
             (Q, U), (T, Q, U) or T alone, and is UNSEEN or NaN where there are no data.
-        other: A second map of any of these kinds, on the same grid.
+        other: A second map of any of these kinds, on the same grid. Two cut-outs of one CAR grid
+            are measured where they overlap.
         mask: The sky to use, from 0 to 1, as a file or an array at any resolution.
         apodize: The width in degrees over which the weight rises from masked and missing pixels.
             The default is 5, and 0 uses the mask as it is.
@@ -165,6 +169,40 @@ def _open_sky(given: Any, stated: Mapping[str, Any], findings: Findings) -> Meas
     return MapSky(validated(MapDescription, {**stated, **own}, None), findings)
 
 
+def _shared_grid(first: Pixelization, second: Pixelization, pair: str) -> Pixelization:
+    if first == second:
+        return first
+    if not (isinstance(first, Car) and isinstance(second, Car)):
+        raise InputError(f"{pair}: differ in nside or CAR grid: {first} and {second}")
+    if (
+        first.per_turn != second.per_turn
+        or abs(first.per_half_turn - second.per_half_turn) > _MOST_SHIFT
+    ):
+        one, other = (
+            f"{21600 / car.per_turn:.7g} x {10800 / car.per_half_turn:.7g}"
+            for car in (first, second)
+        )
+        raise InputError(f"{pair}: are on different CAR grids, of {one} and {other} arcmin pixels")
+    rows, columns = (abs(shift - round(shift)) for shift in first.offset(second))
+    if max(rows, columns) > _MOST_SHIFT:
+        raise InputError(
+            f"{pair}: are on different CAR grids, whose pixels are shifted by {rows:.2g} of a row "
+            f"and {columns:.2g} of a column"
+        )
+    if (shared := first.overlap(second)) is None:
+        raise InputError(
+            f"{pair}: do not overlap: they cover {_place(first)}, and {_place(second)}"
+        )
+    return shared
+
+
+def _place(car: Car) -> str:
+    north, south = 90 - np.degrees(car.extent)
+    west, east = np.degrees(car.longitudes or (0, 0)).round(6) % 360
+    along = f"longitudes {west:.5g} to {east:.5g}" if car.longitudes else "all longitudes"
+    return f"latitudes {round(south, 6):.5g} to {round(north, 6):.5g} at {along}"
+
+
 class Request:
     """One or two skies, checked against each other and against the settings."""
 
@@ -177,13 +215,9 @@ class Request:
         pair = f"{first.name} and {last.name}"
         if not self.fields:
             raise InputError(f"{pair}: one has only temperature, and the other only polarization")
-        self.grid = first.pixelization
-        if last.pixelization != self.grid:
-            raise InputError(
-                f"{pair}: differ in nside or CAR grid: {self.grid} and {last.pixelization}"
-            )
         if frames_differ(first.frame, last.frame):
             raise InputError(f"{pair}: are in different frames")
+        self.grid = _shared_grid(first.pixelization, last.pixelization, pair)
         bins = settings.bins or []
         self.edges = np.array(bins) if len(bins) > 1 else None
         self.width = bins[0] if len(bins) == 1 else None
@@ -235,7 +269,7 @@ class Request:
         return master_bytes(self._edges(1.0), self.band_limit, self.fields)
 
     def measure(self, workspace: Workspace, progress: Progress) -> Spectra:
-        maps = {f"sky{k}": sky.untapered(self.fields) for k, sky in enumerate(self.skies)}
+        maps = {f"sky{k}": self._on_grid(sky) for k, sky in enumerate(self.skies)}
         first, cross = self.skies[0], len(self.skies) > 1
         if not cross and first.has_noise:
             maps["noise"] = first.untapered(self.fields, "noise")
@@ -270,13 +304,18 @@ class Request:
         )
         return Spectra(master, own, origin, progress)
 
+    def _on_grid(self, sky: MeasurableSky) -> Source:
+        own = SkyMap(sky.untapered(self.fields), None, sky.pixelization, np.nan)
+        return own.on(self.grid, None, average=False)
+
     def _mask(self, workspace: Workspace) -> Source | None:
         if self.settings.mask is None:
             return None
         opened = open_mask(self.settings.mask, MapOpener(self.findings))
         frames = [frame for sky in self.skies for frame in sky.channel_frames(self.fields)]
         frame = self.skies[0].frame or self.skies[-1].frame
-        mask = mask_on_sky(opened, frames, frame, self.findings, workspace)
+        on_car = isinstance(self.grid, Car)
+        mask = mask_on_sky(opened, frames, frame, self.findings, workspace, on_car=on_car)
         return mask_on_grid(mask, self.grid, frame)
 
     def _master(self, coverage: Coverage, workspace: Workspace) -> Master:

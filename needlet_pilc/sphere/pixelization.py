@@ -264,6 +264,25 @@ class Car(Pixelization):
         place = self.first_row - before, first_column
         return Car(rows, columns, self.per_half_turn, self.per_turn, *place, self.flips)
 
+    def offset(self, other: "Car") -> tuple[float, float]:
+        """How many rows south and columns east of this grid another with such pixels starts."""
+        return other.first_row - self.first_row, other.first_column - self.first_column
+
+    def overlap(self, other: "Car") -> "Car | None":
+        """The smallest rectangle that holds all that two cut-outs of one grid share, if anything.
+
+        Two wide ones can meet at both ends, and it then holds a gap too.
+        """
+        down, along = map(round, self.offset(other))
+        north, south = max(down, 0), min(down + other.rows, self.rows)
+        shared = np.flatnonzero((np.arange(self.columns) - along) % self.per_turn < other.columns)
+        if north >= south or not shared.size:
+            return None
+        gaps = np.diff(shared, prepend=shared[-1] - self.per_turn)
+        west, columns = int(shared[gaps.argmax()]), self.per_turn + 1 - int(gaps.max())
+        place = self.first_row + north, round((self.first_column + west) % self.per_turn, 3)
+        return Car(south - north, columns, self.per_half_turn, self.per_turn, *place, self.flips)
+
     @property
     def longitudes(self) -> "tuple[float, float] | None":
         """Those of its western and eastern edges, or None if it goes all the way round."""
