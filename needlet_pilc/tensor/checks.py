@@ -46,12 +46,12 @@ def _either_side(distance: float, error: float) -> float:
 def goodness_of_fit(fit: MaskedFit) -> Check:
     left = fit.bandpowers - fit.scalar - fit.r * fit.modes.tensor
     meaning = "BB does not have the shape of lensing and tensor modes"
-    return _null_test("fit of BB", left / np.sqrt(fit.likelihood.variance(fit.r)), 1, meaning)
+    return _null_test("fit of BB", left / fit.errors, 1, meaning)
 
 
 def lensing_amplitude(fit: MaskedFit) -> Check:
     """Fitted together with r."""
-    errors, given = np.sqrt(fit.likelihood.variance(fit.r)), fit.request.settings.lensing
+    errors, given = fit.errors, fit.request.settings.lensing
     design = np.array([fit.modes.lensing, fit.modes.tensor]) / errors
     weights = np.linalg.pinv(design.T)[0] / errors
     excess = float(weights @ (fit.bandpowers - fit.scalar))

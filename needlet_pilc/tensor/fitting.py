@@ -180,7 +180,7 @@ def _estimate(
             "l_max": modes.edges[1:] - 1,
             "l": modes.ell,
             "BB": fit.bandpowers - modes.leak,
-            "sigma": np.sqrt(fit.likelihood.variance(fit.r)),
+            "sigma": fit.errors,
             "uncorrected": fit.plain - modes.leak,
             "lensing": fit.scalar - modes.leak,
             "tensor": modes.tensor,

@@ -27,6 +27,8 @@ _NARROWEST_BIN, _FEWEST_BINS, _FEWEST_MODES_PER_CHANNEL = 10, 3, 10
 _MODEL_ERROR = 0.5
 # The holes' B is measured at a few other places, where moved holes may overlap real ones.
 _FILLING_ERROR = 0.2
+# The factor by which chance can make a bin's simulated scatter differ from the expected one.
+_CHANCE_FACTOR = 1.3
 
 
 class MaskedFit:
@@ -54,9 +56,12 @@ class MaskedFit:
         known = self.hidden + self.filled
         rough = TensorLikelihood(modes.tensor, spread_of(forms.cautious, self.total), modes.counts)
         self.simulated_r = max(rough.best(self.cautious - known - self.scalar), 0.0)
+        self._mixing = self.estimator.foreground_mixing(self.total, self.noise)
+        self._noise_root = noise_root(self.noise, self.estimator.windows)
         self.simulated = self._with_filling(self._simulate(fingerprint(mask), name))
-        self.likelihood = self._likelihood(self.simulated.cautious)
+        self.likelihood = self._likelihood(forms.cautious, self.simulated.cautious)
         self.bandpowers = self.cautious - known - self.simulated.cautious_chance.mean(axis=0)
+        self.errors = self.simulated.cautious.std(axis=0, ddof=1)
         self.r = self.likelihood.best(self.bandpowers - self.scalar)
         #: What r changes by for each unit of each bandpower.
         self.weights = self.likelihood.weights(self.r)
@@ -79,7 +84,8 @@ class MaskedFit:
     @property
     def scatter_if_uncorrected(self) -> float:
         plain = self.simulated.plain
-        return float(np.std(plain @ self._likelihood(plain).weights(self.r), ddof=1))
+        weights = self._likelihood(self.forms.plain, plain).weights(self.r)
+        return float(np.std(plain @ weights, ddof=1))
 
     @property
     def changes(self) -> dict[str, Array]:
@@ -158,9 +164,11 @@ class MaskedFit:
         simulator = FitSimulator(
             self.modes,
             self.estimator,
+            np.array([self.forms.plain, self.forms.cautious]),
+            skies.ranks,
             self.data[: len(specs), 1],
-            self.estimator.foreground_mixing(self.total, self.noise),
-            noise_root(self.noise, self.estimator.windows),
+            self._mixing,
+            self._noise_root,
             skies.noise_level(self.weights_of_channels),
             np.array(
                 [share * scalar[n] + self.simulated_r * tensor[n] for n, share in shares.items()]
@@ -179,9 +187,22 @@ class MaskedFit:
         best = np.argmax(self.modes.counts * (self.modes.tensor / levels) ** 2)
         return np.asarray(self.forms.weights[best])
 
-    def _likelihood(self, simulated: Array) -> TensorLikelihood:
-        modes = self.modes
+    def _likelihood(self, form: Array, simulated: Array) -> TensorLikelihood:
+        """The bins are weighted by the scatter that is expected, scaled to that of the simulations.
+
+        A bin's own simulated scatter is known to a tenth, and weights from it would move r with
+        the seed. It counts only where it shows the expected one to be wrong.
+        """
+        modes, noise = self.modes, self._noise_root @ self._noise_root.mT
+        foregrounds = self._mixing @ self.total @ self._mixing.mT
+        cmb = np.maximum(self.scalar, 0) + self.simulated_r * modes.tensor
+        of_all, of_noise, fixed = spread_of(
+            form, np.array([foregrounds + noise + cmb[:, None, None], noise, foregrounds])
+        )
+        expected = np.sqrt(of_all**2 + of_noise**2 - fixed**2) + np.abs(self.filled)
         level = simulated.std(axis=0, ddof=1) * np.sqrt(modes.counts / 2)
+        expected *= np.median(level / expected)
+        level = np.clip(expected, level / _CHANCE_FACTOR, level * _CHANCE_FACTOR)
         # Under strong tensor modes the difference is lost in the simulations' own scatter.
         floor = np.maximum(self.scalar, 0) + power_of(self.forms.plain, self.noise) / 2
         level = np.maximum(level - self.simulated_r * modes.tensor, floor)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from math import ceil
 from pathlib import Path
+from statistics import mode
 from typing import Annotated
 
 import numpy as np
@@ -103,8 +104,10 @@ def prepare_fit(
     nside = 1 << (ceil(band_limit / 2) - 1).bit_length()
     job = prepare(run.model_copy(update={"nside": nside}), run_file, highest_lmax=band_limit)
     finest = max(channel.grid("QU")[0].nside for channel in job.fields[-1].channels)
-    if finest < nside:
-        job = prepare(run.model_copy(update={"nside": finest}), run_file, highest_lmax=band_limit)
+    frame = given.frame or mode(frames_of(job) or [job.geometry.frame])
+    if finest < nside or frame != job.geometry.frame:
+        run = run.model_copy(update={"nside": min(finest, nside), "frame": frame})
+        job = prepare(run, run_file, highest_lmax=band_limit)
     if given.footprints == "each":
         job = job.with_warnings(
             Caution(
@@ -126,6 +129,11 @@ def prepare_fit(
             )
         )
     return TensorJob(job, settings, mask, _last_multipole(job, settings.lmax))
+
+
+def frames_of(job: Job) -> list[str]:
+    """Those that the channels state, Galactic first, so that their order settles no tie."""
+    return sorted(filter(None, (c.grid("QU")[1] for c in job.fields[-1].channels)), reverse=True)
 
 
 def _check_channels(run: Run) -> None:

@@ -3,6 +3,9 @@
 Each has a new CMB, the foregrounds that were seen in the data, and noise with the covariance of the
 halves' difference. Masking a map costs four transforms, so the noise of all channels is mixed from
 one stock of masked maps, of which each sky draws its own choice.
+
+A sky's scatter is nearly all in terms whose mean is zero under any fixed weights. Those terms are
+left out of its `chance`, so that the mean of that over a few skies hardly depends on the seed.
 """
 
 from collections.abc import Callable, Sequence
@@ -34,7 +37,7 @@ class Simulated(NamedTuple):
 
     plain: Array  # of the cleaned halves
     cautious: Array  # the same, less the measured and the modelled residual
-    plain_chance: Array  # what is neither the sky's own CMB nor its foregrounds
+    plain_chance: Array  # in the mean, what is neither the sky's own CMB nor its foregrounds
     cautious_chance: Array
 
 
@@ -44,6 +47,8 @@ class FitSimulator:
 
     modes: MaskedModes
     estimator: BandpowerEstimator
+    fitted: Array  # the plain and the cautious form of the data
+    ranks: Array  # of the channels, by which they are dealt their random numbers
     data: Array  # the channels' B, as (channels, modes)
     foregrounds: Array  # the matrices that take those to the foregrounds
     noise_root: Array  # the matrices that take white noise to the channels'
@@ -102,18 +107,21 @@ class _Skies:
         )
         chosen = self.stock()[random.permutation(stock_size(count))[: 2 * count]]
         chosen *= random.choice(np.array([-1, 1], np.float32), (2 * count, 1))
-        products = own.modes.products(np.vstack([own.data, chosen[:count], cmb]))
+        in_mean, in_difference = chosen[own.ranks], chosen[count + own.ranks]
+        products = own.modes.products(np.vstack([own.data, in_mean, cmb]))
         # A wrong gain scales the CMB's B, and a wrong angle turns some of its E into B.
-        gains, turns = own.errors * random.standard_normal(own.errors.shape)
+        gains, turns = own.errors * random.standard_normal(own.errors.shape)[:, own.ranks]
         response = np.broadcast_to(np.c_[turns, 1 + gains], (len(products), count, 2))
         mixing = np.concatenate([own.foregrounds, own.noise_root, response], axis=2)
         total = mixing @ products @ mixing.mT
-        noise = own.noise_root @ own.modes.products(chosen[count:]) @ own.noise_root.mT
+        noise = own.noise_root @ own.modes.products(in_difference) @ own.noise_root.mT
         forms = own.estimator.forms(total, noise)
         foregrounds = own.foregrounds @ products[:, :count, :count] @ own.foregrounds.mT
         both = np.array([forms.plain, forms.cautious])
         found = power_of(both, total - noise)
         chance = found - power_of(both, foregrounds) - products[:, -1, -1]
+        sky = foregrounds + response @ products[:, -2:, -2:] @ response.mT
+        chance -= power_of(own.fitted, total - noise - sky)
         found[1] -= power_of(forms.cautious, own.estimator.likely)
         return np.concatenate([found, chance]).ravel()
 

@@ -13,10 +13,10 @@ from ..power.coverage import mask_on_grid, mask_on_sky
 from ..sphere.alm import AlmLayout, FilteredAlm
 from ..sphere.beams import log_gaussian_beam
 from ..sphere.grids import healpix_grid
-from ..sphere.pixelization import Healpix
+from ..sphere.pixelization import Car, Healpix
 from ..sphere.transforms import analyse
 from .modes import MaskedModes, map_of
-from .settings import TensorJob
+from .settings import TensorJob, frames_of
 
 # Under a taper the channels' beams differ, and some of the CMB's E passes for B.
 _LEAST_TAPER = 0.99
@@ -41,13 +41,27 @@ class ChannelSkies:
         request, frame, findings = self.request, self.request.job.geometry.frame, Findings()
         mask, workspace = np.ones(12 * self.nside**2, np.float32), self.session.workspace
         if request.mask:
-            frames = [own for _, own in self.cleaning.maps.grids]
-            given = mask_on_sky(request.mask, frames, frame, findings, workspace)
+            frames = frames_of(request.job)
+            on_car = any(isinstance(grid, Car) for grid, _ in self.cleaning.maps.grids)
+            given = mask_on_sky(request.mask, frames, frame, findings, workspace, on_car=on_car)
             workspace.copy(mask_on_grid(given, Healpix(self.nside), frame), InMemory(mask))
         if (taper := self.cleaning.footprint.taper) is not None:
             mask *= taper.read()[0] >= _LEAST_TAPER
         self.session.warn(*findings.warnings)
         return mask
+
+    @cached_property
+    def ranks(self) -> Array:
+        """Each channel's place in an order that the run's own order has no say in.
+
+        It is that of the frequencies, and at one frequency that of the power of noise and sky.
+        """
+        frequencies = [c.passband.nominal for c in self.cleaning.field.channels if c.passband]
+        powers = [
+            [np.linalg.norm(alm.read().astype(complex)) for alm in alms]
+            for alms in (self.means, self.differences)
+        ]
+        return np.argsort(np.lexsort(np.array([*powers, frequencies])))
 
     def masked(self, modes: MaskedModes) -> Array:
         """As (means and then differences, E and B, modes)."""

@@ -27,6 +27,7 @@ from needlet_pilc.sky.theory import cmb_spectra, tensor_spectra
 from needlet_pilc.tensor import fitting
 from needlet_pilc.tensor.modes import MaskedModes
 from needlet_pilc.tensor.page import tensor_page
+from needlet_pilc.tensor.settings import TensorSettings, prepare_fit
 
 NSIDE, LMAX = 32, 64
 GHZ = np.array([30.0, 70, 100, 150, 220, 350])
@@ -57,16 +58,10 @@ def halves(seed, r=0.0, bright=1.0, lmax=LMAX):
 
 @pytest.fixture(scope="module")
 def fit():
-    def run(maps, keys=(), order=slice(None), **options):
+    def run(maps, keys=(), order=slice(None), ghz=GHZ, **options):
         channels = [
-            {
-                "splits": list(pair),
-                "frequency": ghz,
-                "unit": "uK_CMB",
-                "fwhm": 0,
-                "name": f"{ghz:g}",
-            }
-            for pair, ghz in zip(maps, GHZ, strict=True)
+            {"splits": list(pair), "frequency": own, "unit": "uK_CMB", "fwhm": 0}
+            for pair, own in zip(maps, ghz, strict=True)
         ]
         run = {"pixel_window": False, "channel": channels[order]}
         return needlet_pilc.fit_r(run | dict(keys), **{"mask": MASK, "sims": 32} | options)
@@ -132,7 +127,7 @@ def test_the_error_and_the_limit_allow_for_a_wrong_model_of_the_foregrounds(fain
         found.sigma_foregrounds**2
     )
     gaussian = truncnorm(-found.r / found.sigma_r, np.inf, found.r, found.sigma_r)
-    assert found.upper_limit == pytest.approx(gaussian.ppf(0.95), rel=0.05)
+    assert 1 < found.upper_limit / gaussian.ppf(0.95) < 1.15  # the likelihood has a longer tail
 
 
 def test_b_modes_that_follow_the_foregrounds_fail_on_the_smaller_mask(fit, faint):
@@ -155,14 +150,40 @@ def test_a_fit_replaces_only_the_page_of_a_fit(faint, tmp_path):
         fitting._check_outputs(tmp_path / "r.json", [])
 
 
-def test_order_threads_and_what_is_deep_under_the_mask_hardly_matter(fit):
+def test_the_halves_threads_and_what_is_deep_under_the_mask_hardly_matter(fit):
     maps = halves(0)
     plain = fit(maps)
     assert fit(maps[:, ::-1], {"threads": 1}).r == pytest.approx(plain.r, abs=1e-3 * plain.sigma_r)
     maps[..., np.abs(HEIGHT) < 0.05] += 100 * foregrounds()[:, None][..., np.abs(HEIGHT) < 0.05]
-    assert fit(maps, order=slice(None, None, -1)).r == pytest.approx(
-        plain.r, abs=0.3 * plain.sigma_r
+    assert fit(maps).r == pytest.approx(plain.r, abs=0.3 * plain.sigma_r)
+
+
+def test_the_order_of_the_channels_does_not_matter_even_at_one_frequency(fit):
+    twin = halves(0)[2:3] + 0.1 * np.random.default_rng(7).standard_normal((2, 2, HEIGHT.size))
+    maps, ghz = np.concatenate([halves(0), twin]), [*GHZ, GHZ[2]]
+    one, other = (
+        fit(maps, {"gain_error": 0.01}, ghz=ghz, order=slice(None, None, step)) for step in (1, -1)
     )
+    for name in ("r", "sigma_r", "upper_limit"):
+        assert getattr(other, name) == pytest.approx(getattr(one, name), abs=1e-3 * one.sigma_r)
+
+
+def test_the_order_of_the_channels_does_not_choose_between_their_frames():
+    channels = [
+        {"splits": list(pair), "frequency": ghz, "unit": "uK_CMB", "frame": frame}
+        for pair, ghz, frame in zip(halves(0), GHZ, "CCCGGG", strict=True)
+    ]
+    for step in (1, -1):
+        run = needlet_pilc.Run(channel=channels[::step])
+        assert prepare_fit(run, None, TensorSettings(), None).job.geometry.frame == "G"
+
+
+def test_the_seed_hardly_moves_r_even_with_few_simulations(fit, faint):
+    fits = [faint[0], *(fit(halves(0, bright=0.3), seed=seed) for seed in (1, 2))]
+    # The plain mean of 32 simulations would alone move it by 0.18.
+    assert 0 < np.std([own.r for own in fits], ddof=1) < 0.12 * faint[0].sigma_statistical
+    # This depends on the seed only through the weights of the bins.
+    assert np.ptp([own.r_uncorrected for own in fits]) < 0.02 * faint[0].sigma_statistical
 
 
 def test_a_patch_keeps_the_cmbs_e_out_of_r(fit):
@@ -176,9 +197,10 @@ def test_a_patch_keeps_the_cmbs_e_out_of_r(fit):
 def test_a_car_patch_gives_the_r_of_the_same_sky_in_healpix(fit):
     maps, grid = halves(2, 0.05, bright=0.3), geometry((-90, 10), None, degrees=1.5)
     alms = [[np.pad(to_alm(half), [(1, 0), (0, 0)]) for half in pair] for pair in maps]
-    mask = {"file": 1.0 * (HEIGHT < -0.1), "frame": "C"}
+    mask = 1.0 * (HEIGHT < -0.1)
     found = fit([[car_map(alm, *grid)[1:] for alm in pair] for pair in alms], mask=mask, lmax=42)
     expected = fit(maps, mask=mask, lmax=42)
+    assert [any(w.code == "mask_frame" for w in e.warnings) for e in (found, expected)] == [1, 0]
     assert found.r == pytest.approx(expected.r, abs=0.5 * expected.sigma_r)
 
 
