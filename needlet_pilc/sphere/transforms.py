@@ -16,6 +16,7 @@ from .alm import AlmLayout
 from .car_window import apply_window
 from .frames import euler_angles
 from .grids import RingGrid
+from .thinning import thinning
 
 
 def table_bytes(components: int, rings: int, lmax: int) -> int:
@@ -116,12 +117,14 @@ def synthesize(
     """Write the map of the a_lm up to `lmax`: Q and U from E and B for spin 2."""
     table = _Table(alm.components, grid, lmax, workspace)
     all_rings, all_ms = (0, grid.rings), (0, lmax + 1)
+    theta = fewer.theta if (fewer := thinning(grid, lmax)) else grid.theta
 
     def sum_over_l(ms: Span) -> None:
         values, part = alm.read(*layout.index_span(ms)), table.room(all_rings, ms)
-        _legendre(
-            ducc0.sht.alm2leg, values, part, layout, ms, lmax=lmax, spin=spin, theta=grid.theta
-        )
+        sums = np.empty((len(part), theta.size, part.shape[2]), np.complex64) if fewer else part
+        _legendre(ducc0.sht.alm2leg, values, sums, layout, ms, lmax=lmax, spin=spin, theta=theta)
+        if fewer:
+            fewer.to_grid.apply(sums, part)
         if grid.windowed:
             apply_window(part, grid, ms, spin, 1)
         table.put(all_rings, ms, part)
@@ -169,6 +172,7 @@ def _quadrature(
 ) -> None:
     table = _Table(sky.components, grid, lmax, workspace)
     all_rings, all_ms = (0, grid.rings), (0, lmax + 1)
+    theta = fewer.theta if (fewer := thinning(grid, lmax)) else grid.theta
 
     def sum_over_phi(rings: Span) -> None:
         part = table.room(rings, all_ms)
@@ -190,9 +194,10 @@ def _quadrature(
         if grid.windowed:
             apply_window(part, grid, ms, spin, -1)
             part *= grid.pixel_area[:, None].astype(np.float32)
-        _legendre(
-            ducc0.sht.leg2alm, values, part, layout, ms, lmax=lmax, spin=spin, theta=grid.theta
-        )
+        sums = np.empty((len(part), theta.size, part.shape[2]), np.complex64) if fewer else part
+        if fewer:
+            fewer.from_grid.apply(part, sums)
+        _legendre(ducc0.sht.leg2alm, values, sums, layout, ms, lmax=lmax, spin=spin, theta=theta)
         out.write(start, values + out.read(start, stop) if add else values)
 
     workspace.each(sum_over_phi, table.ring_spans)

@@ -248,7 +248,7 @@ def test_a_mask_that_leaves_nothing_is_refused_and_one_that_leaves_little_is_poi
     clean, domain
 ):
     maps = make_sky().total
-    with pytest.raises(InputError, match="no pixel is both kept by the mask and present"):
+    with pytest.raises(InputError, match="present in every channel and kept by the mask"):
         clean(channels_of(np.where(Z > 0, np.nan, maps)), domain=domain, mask=1.0 * (Z > 0.5))
     warnings = clean(channels_of(maps), domain=domain, mask=1.0 * (Z > 0.997)).warnings
     assert any("of the signal by chance" in warning for warning in warnings)
