@@ -1,17 +1,19 @@
 """Writes the JSON schema and the pages of the keys and of the warnings, from their tables."""
 
 import json
+import re
 import sys
 from pathlib import Path
 from typing import Any
 
 from needlet_pilc import Run
 from needlet_pilc.core.cautions import warning_table
+from needlet_pilc.ilc.components import COMPONENTS, EMITTERS, SpectralModel
 
 ROOT = Path(__file__).parents[1]
 TABLES = {
     "Channel": "`[[channel]]`",
-    "CurveFile": "`beam`",
+    "CurveFile": "`beam`, and a component's `table`",
     "BandpassFile": "`bandpass`",
     "Needlet": "`[needlet]`",
     "Harmonic": "`[harmonic]`",
@@ -20,6 +22,7 @@ TABLES = {
     "Template": "An entry of `templates`",
     "Target": "`[target]`",
     "Foregrounds": "`[foregrounds]`",
+    "OwnComponent": "`[[component]]`",
     "ScalarMap": "`mask`, `regions` and `rotation_measure`",
     "Fill": "`fill`",
     "CarGrid": "`grid`",
@@ -73,6 +76,24 @@ def warnings_page() -> str:
     return "\n".join(lines)
 
 
+def components_page(page: str) -> str:
+    """The page as it is, with its table of the built-in components written anew."""
+    header = "| name | what it is | spectrum, with its defaults | moments | its map is in |"
+    lines = [header, "|---" * 5 + "|"]
+    for name, own in EMITTERS.items():
+        keys = [f"{name}_{parameter}" for parameter in own.parameters]
+        defaults = ", ".join(f"`{key} = {getattr(SpectralModel, key):g}`" for key in keys)
+        cells = [
+            f"`{name}`",
+            own.meaning + ", which is not polarized" * (not own.polarized),
+            f"{own.law.__name__.replace('_', ' ')}: {defaults}" if keys else "known exactly",
+            ", ".join(f"`{key}`" for key, moment in COMPONENTS.items() if moment.parent == name),
+            own.unit + (f" at {own.reference:g} GHz" if own.reference else ""),
+        ]
+        lines.append(f"| {' | '.join(cells)} |")
+    return re.sub(r"(?m)^\| name \| what it is .*\n(?:\|.*\n)+", "\n".join(lines) + "\n", page)
+
+
 def schema() -> dict[str, Any]:
     # Pydantic leaves bounds that follow a validator under its own names.
     bounds = {"ge": "minimum", "le": "maximum", "gt": "exclusiveMinimum", "lt": "exclusiveMaximum"}
@@ -94,7 +115,7 @@ def section(title: str, table: dict[str, Any]) -> str:
         text, default = entry["description"], entry.get("default")
         if key in table.get("required", ()):
             text += " This key is required."
-        elif default not in (None, [[]]) and not isinstance(default, dict):
+        elif default not in (None, [], [[]]) and not isinstance(default, dict):
             shown = json.dumps(default[0] if isinstance(default, list) else default)
             text += f" The default is `{shown}`."
         lines.append(f"| `{key}` | {text} |")
@@ -104,7 +125,9 @@ def section(title: str, table: dict[str, Any]) -> str:
 def contents() -> dict[Path, str]:
     whole = schema()
     sections = [section(title, whole["$defs"][name]) for name, title in TABLES.items()]
+    components = ROOT / "docs/components.md"
     return {
+        components: components_page(components.read_text()),
         ROOT / "docs/warnings.md": warnings_page(),
         ROOT / "io/run.schema.json": json.dumps(whole, indent=1) + "\n",
         ROOT / "docs/run-file.md": INTRODUCTION + section("Top level", whole) + "".join(sections),

@@ -59,6 +59,7 @@ def test_the_snippets_of_the_manual_run(tmp_path, monkeypatch):
     exec(blocks("docs/python.md")[0][1], {})
     monkeypatch.chdir("sky")
     hp.write_map("labels.fits", np.arange(12))
+    Path("spinning_dust.txt").write_text(dict(blocks("docs/components.md"))["text"])
     snippets = [
         text
         for page in ("methods", "calibration", "components")
@@ -68,6 +69,8 @@ def test_the_snippets_of_the_manual_run(tmp_path, monkeypatch):
     assert len(snippets) > 4
     for text in snippets:
         run = base | tomllib.loads(text)
+        if response := run.get("component", [{}])[0].get("response"):
+            run["channel"] = run["channel"][: len(response)]
         jsonschema.validate(run, SCHEMA)
         assert np.isfinite(needlet_pilc.clean(run).map).all()
 
@@ -105,6 +108,15 @@ def test_the_arrays_example(tmp_path):
     printed = succeeds([sys.executable, ROOT / "examples/arrays.py"], tmp_path)
     channel, cleaned, noise = map(float, re.findall(r"([\d.]+) uK", printed))
     assert 0.5 * cleaned < noise < 1.1 * cleaned < 0.5 * channel
+
+
+def test_the_y_map_example(tmp_path):
+    printed = succeeds([sys.executable, ROOT / "examples/y_map.py"], tmp_path)
+    found, cib, noise = np.array(re.findall(r"\d\.\d+", printed), float).reshape(3, 3).T
+    assert abs(found[0] - 1) > 0.05
+    assert abs(found[2] - 1) < 0.01
+    assert 50 * cib[2] < 5 * cib[1] < cib[0]
+    assert noise[0] < noise[2] < 1
 
 
 def test_the_ground_patch_example(tmp_path):

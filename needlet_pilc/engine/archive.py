@@ -14,7 +14,6 @@ from ..core.cautions import codes_of
 from ..core.streams import Array, Source, Store
 from ..core.version import __version__
 from ..domains.needlet import Band
-from ..ilc.components import REFERENCE_GHZ
 from ..io import datasets
 from ..io.hdf5 import allocate
 from ..io.maps.wcs import car_attributes, car_in
@@ -23,7 +22,6 @@ from ..io.results import Entry, ResultFile, Rows, as_json
 from ..io.tables.catalogues import Catalogue
 from ..sphere.pixelization import Car, Healpix
 from .job.channels import Grid, MapSet
-from .job.constraints import result_unit
 from .job.input_filters import InputFilters
 from .job.job import FieldJob, Job
 from .job.scales import Scales
@@ -45,7 +43,7 @@ _FILTER_ARRAYS = {"filters": "factors"} | {
 def map_labels(job: Job) -> MapLabels:
     columns = [column for field in job.fields for column in field.stokes]
     return MapLabels(
-        columns, job.geometry.pixelization, result_unit(job.run.target), job.geometry.frame
+        columns, job.geometry.pixelization, job.run.target.result_unit, job.geometry.frame
     )
 
 
@@ -59,8 +57,8 @@ def map_cards(job: Job) -> dict[str, Any]:
     run, cards = job.run, dict[str, Any]()
     if (fwhm := result_fwhm(job)) is not None:
         cards |= {"FWHM": fwhm, "FWHMUNIT": "arcmin"}
-    if run.target.component in REFERENCE_GHZ:
-        cards["FREQ"] = run.target.frequency or REFERENCE_GHZ[run.target.component]
+    if ghz := run.target.result_frequency:
+        cards["FREQ"] = ghz
     if any(job.transforms(field) for field in job.fields):
         cards["LMAX"] = job.geometry.lmax
     return cards | {"METHOD": " ".join(run.method), "DOMAIN": run.domain}
@@ -104,6 +102,10 @@ def job_entries(job: Job, session: Session) -> dict[str, Entry]:
             described["frequency"] = channel.passband.nominal
             band = np.array([channel.passband.ghz, channel.passband.transmission])
             entries[datasets.channel_table(k, "bandpass")] = Entry(band)
+    for k, own in enumerate(job.run.component):
+        if spectrum := job.inputs.spectra.get(own.name):
+            rows = np.array([spectrum.ghz, spectrum.values])
+            entries[datasets.component_table(k)] = Entry(rows, {"UNITS": spectrum.unit.name})
     if measure := job.inputs.rotation_measure:
         sky = scalar_sky("rotation", measure, session)
         labels = MapLabels(["RM"], sky.pixelization, "rad/m^2", sky.frame)

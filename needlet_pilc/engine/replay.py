@@ -194,6 +194,11 @@ def _embedded(stored: dict[str, Any], saved: ResultFile) -> dict[str, Any]:
     }
     if "table" in stored["needlet"]:
         keys["needlet"] = stored["needlet"] | {"table": np.empty(0)}
+    keys["component"] = [*stored.get("component", ())]
+    for k, own in enumerate(keys["component"]):
+        if (table := datasets.component_table(k)) in saved:
+            units = {"unit": saved.attributes(table)["UNITS"], "frequency_unit": "GHz"}
+            keys["component"][k] = own | units | {"table": saved.array(table)}
     if datasets.MASK in saved:
         keys["mask"] = {"file": saved.path, "extension": datasets.MASK}
     if datasets.FILL in saved:

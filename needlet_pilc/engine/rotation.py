@@ -41,7 +41,8 @@ def estimate_rotation(run: Description, *, progress: bool | Progress = False) ->
     plain = {"method": ["pilc"], "domain": "harmonic", "harmonic": Harmonic(whiten=True)}
     # Another name gives it a scratch folder of its own, apart from an interrupted cleaning's.
     unused = {"output": given.output and given.output.with_suffix(".rotation"), "fits": None}
-    settings = given.model_copy(update=plain | unused | {"deproject": [[]], "target": Target()})
+    free = {"deproject": [[]], "target": Target(), "component": []}
+    settings = given.model_copy(update=plain | unused | free)
     job = prepare(settings, path, highest_lmax=_HIGHEST_LMAX)
     (field,), reach = job.fields, int(job.fields[0].filters.reach.min())
     ghz = np.array([c.passband.nominal for c in field.channels if c.passband])

@@ -20,6 +20,11 @@ def cmb_in_rj(ghz: Array) -> Array:
     return np.asarray(x**2 * np.exp(-x) / np.expm1(-x) ** 2)
 
 
+def jansky_in_rj(ghz: Array) -> Array:
+    """The brightness temperature of one Jy/sr, in K."""
+    return np.asarray(1e-26 * SPEED_OF_LIGHT**2 / (2 * _BOLTZMANN * 1e18) / ghz**2)
+
+
 @dataclass(frozen=True, eq=False)
 class Passband:
     """Frequencies in GHz, each with its share of the transmission to surface brightness."""
@@ -57,6 +62,15 @@ class Passband:
         shares = shares / shares.sum()
         return cls(float(shares @ ghz) if nominal is None else nominal, ghz, shares, transmission)
 
+    def refined(self, ghz: Array) -> "Passband":
+        """The same band, sampled also at those of these rising frequencies that lie in it."""
+        new = ghz[(ghz > self.ghz[0]) & (ghz < self.ghz[-1]) & ~np.isin(ghz, self.ghz)]
+        if not new.size:
+            return self
+        at = np.searchsorted(self.ghz, new)
+        passed = np.insert(self.transmission, at, np.interp(new, self.ghz, self.transmission))
+        return self.sampled(self.nominal, np.insert(self.ghz, at, new), passed)
+
     def in_cmb_units(self, brightness_temperature: Callable[[Array], Array]) -> float:
         """The signal in K_CMB of a spectrum given in K_RJ."""
         power = self.shares * self.ghz**2
@@ -69,8 +83,7 @@ class Passband:
     @property
     def kelvin_per_jansky(self) -> float:
         """K_CMB per Jy/sr, quoted at the nominal frequency for constant nu I_nu, as Planck does."""
-        rj_per_jansky = 1e-26 * SPEED_OF_LIGHT**2 / (2 * _BOLTZMANN * 1e18)
-        return self.in_cmb_units(lambda ghz: rj_per_jansky / ghz**2 * self.nominal / ghz)
+        return self.in_cmb_units(lambda ghz: jansky_in_rj(ghz) * self.nominal / ghz)
 
     @property
     def wavelength_squared(self) -> float:

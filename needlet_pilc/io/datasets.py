@@ -25,6 +25,10 @@ def channel_table(number: int, kind: str) -> str:
     return f"{RECIPE}/channels/{number}/{kind}"
 
 
+def component_table(number: int) -> str:
+    return f"{RECIPE}/components/{number}"
+
+
 def fit(stokes: str, name: str) -> str:
     return f"fit/{stokes}/{name}"
 

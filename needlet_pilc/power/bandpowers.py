@@ -86,7 +86,7 @@ class Spectra:
     @property
     def unit(self) -> str:
         """The unit of the spectra, such as "uK_CMB^2"."""
-        units = [f"({unit})" if "/" in unit else unit for unit in self._units]
+        units = [f"({unit})" if {*unit} & {*"/ ^"} else unit for unit in self._units]
         return f"{units[0]}^2" if len({*units}) == 1 else " ".join(units)
 
     def __getitem__(self, name: str) -> Array:

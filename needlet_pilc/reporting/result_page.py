@@ -103,9 +103,15 @@ def _add_summary(page: Page, result: Result) -> None:
     frame = FRAME_NAMES.get(sky.frame or "", "unstated")
     stated = (sky.beam(sky.fields) != 1).any()
     beam = "from a table" if stated else "none stated"
+    ghz = sky.file.attributes("/map").get("FREQ")
+    unit = result.unit + (f" at {ghz:g} GHz" if ghz else "")
+    target = result.run.get("target", {})
+    kept = "a spectrum given as a response" if "response" in target else target.get("component")
+    nulled = dict.fromkeys(", ".join(names) or "none" for names in result.run["deproject"])
     rows = [
         ("Method", f"{' and '.join(result.run['method'])}, in the {result.run['domain']} domain"),
-        ("Map", f"{', '.join(result.components)} in {result.unit}; {frame} frame"),
+        ("Map", f"{', '.join(result.components)} in {unit}; {frame} frame"),
+        ("Components", f"{kept or 'cmb'} is kept; cancelled: {' / '.join(nulled)}"),
         ("Resolution", f"{sky.pixelization}, lmax {sky.lmax}"),
         ("Beam", beam if result.fwhm is None else f"{result.fwhm:g} arcmin"),
         ("Channels", ", ".join(channel["name"] for channel in result.run["channel"])),

@@ -13,8 +13,8 @@ from ..core.workspace import Storage, Workspace
 from ..engine.job.scalar_maps import open_scalar
 from ..engine.settings.description import ScalarMap
 from ..engine.stages.prepare.unpacking import ring_ordered
-from ..ilc.components import REFERENCE_GHZ, SpectralModel
-from ..ilc.passband import H_OVER_K, Passband
+from ..ilc.components import EMITTERS, SpectralModel
+from ..ilc.passband import Passband
 from ..io.maps.opening import MapOpener, Stated, StoredMap
 from ..sphere.alm import AlmLayout, FilteredAlm
 from ..sphere.beams import pixel_window
@@ -59,8 +59,8 @@ _PLAUSIBLE = {
     ("synchrotron", "beta"): (-6, 0),
 }
 _DISC_THICKNESS, _HIGH_LATITUDE = 0.1, 0.3  # in sin(b)
-_SOURCES, _SOURCE_GHZ, _FAINTEST_JY, _BRIGHTEST_JY = 45_000, 100.0, 0.01, 0.05
-_SOURCE_POLARIZATION, _SOURCE_INDEX, _SOURCE_INDEX_RMS = 0.04, -0.5, 0.3
+_SOURCES, _FAINTEST_JY, _BRIGHTEST_JY = 45_000, 0.01, 0.05  # at radio's reference frequency
+_SOURCE_POLARIZATION, _SOURCE_INDEX_RMS = 0.04, 0.3
 
 
 class ByLatitude(Source):
@@ -107,8 +107,8 @@ class _PointSources(Source):
         random = RandomStreams(seed, Purpose.SOURCES).generator(0, 0)
         self.pixels = (np.sort(random.random(_SOURCES)) * self.length).astype(np.int64)
         flux = 1 / random.uniform(1 / _BRIGHTEST_JY, 1 / _FAINTEST_JY, _SOURCES)
-        index = random.normal(_SOURCE_INDEX, _SOURCE_INDEX_RMS, _SOURCES)
-        flux *= (frequency / _SOURCE_GHZ) ** index
+        index = random.normal(SpectralModel.radio_beta + 2, _SOURCE_INDEX_RMS, _SOURCES)
+        flux *= EMITTERS["radio"].law(frequency, EMITTERS["radio"].reference, index)
         intensity = 1e6 * Passband.at(frequency).kelvin_per_jansky * flux * self.length / 4 / np.pi
         angle = random.uniform(0, 2 * np.pi, _SOURCES)
         shares = np.ones(1) if stokes == "T" else np.array([np.cos(angle), np.sin(angle)])
@@ -136,21 +136,14 @@ class Galaxy:
     def _one(self, name: str, stokes: str, frequency: float) -> Source:
         if name == "sources":
             return _PointSources(self.sky.foreground_seed, self.sky.nside, stokes, frequency)
-        template, maps = getattr(self.sky, name), self.maps[name]
-        reference = template.frequency if template else REFERENCE_GHZ[name]
+        template, maps, own = getattr(self.sky, name), self.maps[name], EMITTERS[name]
+        reference = (template and template.frequency) or own.reference or frequency
         units = Passband.at(frequency).cmb_per_rj / Passband.at(reference).cmb_per_rj
-        ratio = frequency / reference
 
-        def power_law(amplitude: Array, beta: Array) -> Array:
-            return np.asarray(units * amplitude * ratio**beta)
+        def scaled(amplitude: Array, *parameters: Array) -> Array:
+            return np.asarray(units * amplitude * own.law(frequency, reference, *parameters))
 
-        def grey_body(amplitude: Array, beta: Array, kelvin: Array) -> Array:
-            x = H_OVER_K * frequency / kelvin
-            return np.asarray(power_law(amplitude, beta + 1) * np.expm1(x / ratio) / np.expm1(x))
-
-        if name == "dust":
-            return _pointwise(grey_body, maps[stokes], maps["beta"], maps["temperature"])
-        return _pointwise(power_law, maps[stokes], maps["beta"])
+        return _pointwise(scaled, maps[stokes], *(maps[key] for key in own.parameters))
 
 
 class GalaxyMaker:

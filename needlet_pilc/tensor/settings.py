@@ -91,6 +91,7 @@ def prepare_fit(
             "output": output,
             "target": Target(),
             "deproject": [[]],
+            "component": [],
             "taper": given.taper or _TAPER,
             "noise_share": 0.0,
             "footprints": "common",

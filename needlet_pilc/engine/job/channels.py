@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
 from pathlib import Path
 from typing import NamedTuple
@@ -64,6 +64,7 @@ class OpenChannel:
     beam_table: Array | None
     maps: dict[str, dict[Slot, StoredMap]]  # first by "T" or "QU"
     absent: dict[str, str]  # why it has no such map
+    responses: dict[str, float] = field(default_factory=dict)  # to the user's own components
 
     @property
     def has_beam(self) -> bool:
@@ -128,14 +129,14 @@ def _stem(spec: Channel) -> str | None:
     return Path(where.name.removesuffix(".gz")).stem if isinstance(where, Path) else None
 
 
-def _curve(given: CurveFile | Path | Array) -> Curve:
+def curve_of(given: CurveFile | Path | Array) -> Curve:
     if isinstance(given, CurveFile):
         return Curve(given.file, given.extension, given.column)
     return Curve(given)
 
 
 def open_beam(given: CurveFile | Path | Array, findings: Findings) -> Array:
-    return read_beam(_curve(given), findings)
+    return read_beam(curve_of(given), findings)
 
 
 def open_passband(
@@ -148,7 +149,7 @@ def open_passband(
             raise InputError(f"`frequency` lies outside the band's edges, {given} GHz")
         return Passband.tabulated(nominal, np.array(given), np.ones(2))
     weighting = given.weighting if isinstance(given, BandpassFile) else None
-    return read_bandpass(_curve(given), nominal, findings, weighting)
+    return read_bandpass(curve_of(given), nominal, findings, weighting)
 
 
 def _check_planck_units(channel: OpenChannel, findings: Findings) -> None:

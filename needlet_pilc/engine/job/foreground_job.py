@@ -109,6 +109,7 @@ def _separating(run: Run, modes: Path) -> Run:
             "itf": None,
             "target": Target(),
             "deproject": [[]],
+            "component": [],
             "noise_share": float(sums_noise),
             "adaptive": False,
             # One fit for all scales must weigh them as the result does, or it drops faint modes.

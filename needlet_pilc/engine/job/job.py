@@ -1,7 +1,7 @@
 """A run with all its files opened and checked, and all its defaults settled."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ from ...ilc.methods import Method
 from ...io.maps.opening import StoredMap
 from ...io.results import ResultFile
 from ...io.tables.catalogues import Catalogue
+from ...io.tables.emission import Emission
 from ...sphere.alm import AlmLayout
 from ...sphere.frames import frames_differ
 from ...sphere.grids import RingGrid
@@ -77,6 +78,7 @@ class Inputs:
     rotation_measure: StoredMap | None = None
     fill: StoredMap | Catalogue | None = None
     grid: Grid | None = None  # that the run names for its result
+    spectra: dict[str, Emission] = field(default_factory=dict)  # of components, from tables
     protected: Sequence[Path] = ()  # all that was read, which no output may replace
 
     @property

@@ -23,7 +23,7 @@ from ...sphere.pixelization import Car
 from ..settings.description import Run, ScalarMap
 from ..settings.rules import check_settings
 from .channels import Grid, OpenChannel, channel_names, open_channel
-from .constraints import kept_response
+from .constraints import kept_response, open_components
 from .input_filters import FilterDesigner, Geometry, template_channels, usable_templates
 from .job import FieldJob, Inputs, Job
 from .result_grid import named_grid, result_grid, shared_extent
@@ -43,6 +43,8 @@ def open_inputs(run: Run, other_inputs: Sequence[Path], findings: Findings) -> I
     with findings.checking():
         for name, spec in zip(channel_names(run.channel), run.channel, strict=True):
             inputs.channels.append(open_channel(name, spec, wanted, opener))
+    if not findings.problems:
+        inputs.spectra = open_components(run, inputs.channels, findings)
     if run.mask:
         with findings.checking("mask: "):
             inputs.mask = open_mask(run.mask, opener)

@@ -16,10 +16,12 @@ from pydantic import (
     model_validator,
 )
 
+from ...core.errors import suggestion
 from ...core.limits import MAX_BANDS, MAX_CHANNELS, MAX_LMAX, MAX_NSIDE
-from ...ilc.components import COMPONENTS, SpectralModel
+from ...ilc.components import COMPONENTS, EMITTERS, Component, SpectralModel
 from ...ilc.methods import METHODS
 from ...io.tables.bandpasses import BRIGHTNESS_TEMPERATURE, SURFACE_BRIGHTNESS
+from ...io.units import GHZ_PER
 from . import values
 from .values import (
     Convention,
@@ -44,7 +46,12 @@ from .values import (
 DOMAINS = ("pixel", "harmonic", "needlet")
 _WINDOWS = ("cosine", "standard", "mexican", "gaussian", "table")
 _WINDOW_ALIASES = {"marinucci": "standard", "gaussian_difference": "gaussian"}
-_TARGETS = ("cmb", "dust", "synchrotron", "tsz")
+_COMPONENT_ALIASES = {"sz": "tsz", "freefree": "free_free"}
+_GHZ_UNITS = {unit.lower(): unit for unit in GHZ_PER}
+_NAMES = (
+    f"The built-in components are {', '.join(EMITTERS)} and [their moments](components.md). "
+    "You can also name a `[[component]]` of your own."
+)
 _WEIGHTINGS = (SURFACE_BRIGHTNESS, BRIGHTNESS_TEMPERATURE)
 _STRING = {"type": "string"}
 
@@ -56,7 +63,6 @@ Columns = Annotated[
     BeforeValidator(values.by_stokes),
     WithJsonSchema({"type": ["array", "object", "string", "integer"]}),
 ]
-Component = Annotated[str, BeforeValidator(one_of(COMPONENTS))]
 Biases = Annotated[
     list[Share], Field(min_length=1), BeforeValidator(listed), one_or_more({"type": "number"})
 ]
@@ -78,6 +84,19 @@ NoiseShares = Annotated[
 
 def _one_or_each(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [value]
+
+
+def _component_name(value: str) -> str:
+    word = values.plain_word(value)
+    if word == "ksz":
+        raise ValueError(
+            "the kinetic SZ effect has the CMB's spectrum, so no weights can tell the two apart; "
+            'write "cmb", which keeps or cancels both'
+        )
+    return _COMPONENT_ALIASES.get(word, word)
+
+
+ComponentName = Annotated[str, Field(pattern=r"^[ -~]{1,40}$"), AfterValidator(_component_name)]
 
 
 def _per_band(value: Any) -> Any:
@@ -152,7 +171,7 @@ class CarGrid(Table):
 
 
 class CurveFile(Table):
-    """Where to find one beam in a file that may hold many.
+    """Where to find one beam or spectrum in a file that may hold many.
 
     If you need no key but `file`, you can give the path in place of the table.
     """
@@ -381,24 +400,43 @@ class Target(Table):
     If you need no key but `component`, you can give its name in place of the table.
     """
 
-    component: Annotated[str, BeforeValidator(one_of(_TARGETS, {"sz": "tsz"}))] | None = None
-    """The component to keep. The default is cmb, which is mapped in uK_CMB. The others are dust and synchrotron, in uK_RJ at `frequency`, and tsz, the thermal Sunyaev-Zeldovich effect, as Compton y."""
+    component: ComponentName | None = Field(
+        default=None, description=f"The component to keep, which is cmb by default. {_NAMES}"
+    )
     frequency: Positive | None = None
-    """The frequency in GHz at which dust or synchrotron is mapped. The default is 353 for dust and 30 for synchrotron."""
+    """The frequency in GHz at which a foreground is mapped, in uK_RJ. Each built-in one has [a default](components.md). A component from a `table` has none, and is then mapped as a multiple of its table."""
     response: Annotated[list[Number], BeforeValidator(listed)] | None = None
     """Your own spectrum, in place of `component`. For each channel, give the signal in uK_CMB that one `unit` of the target makes in it."""
     unit: Annotated[str, Field(pattern=r"^[ -~]{1,60}$")] | None = None
-    """The name of the result's unit. Give it together with `response`."""
+    """The name of the result's unit. It is needed with `response`, and may be given with a `[[component]]` of your own."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.response is not None and self.component is not None:
             raise ValueError("give `component` or `response`, not both")
-        if (self.response is None) != (self.unit is None):
+        if self.response is not None and self.unit is None:
             raise ValueError("`response` and `unit` go together")
-        if self.frequency is not None and self.component not in ("dust", "synchrotron"):
-            raise ValueError("`frequency` is for dust and synchrotron")
+        if self.unit and (self.built_in or self.frequency):
+            raise ValueError(
+                "`unit` goes with `response` or with a [[component]], and not with `frequency`"
+            )
+        if self.frequency and self.built_in and not self.built_in.reference:
+            raise ValueError(f"`frequency` is for foregrounds, not for {self.component or 'cmb'}")
         return self
+
+    @property
+    def built_in(self) -> Component | None:
+        return COMPONENTS.get(self.component or "cmb") if self.response is None else None
+
+    @property
+    def result_frequency(self) -> float | None:
+        return self.frequency or (self.built_in.reference if self.built_in else None)
+
+    @property
+    def result_unit(self) -> str:
+        if self.built_in:
+            return self.built_in.unit
+        return self.unit or ("uK_RJ" if self.frequency else f"{self.component}_units")
 
     @property
     def is_cmb(self) -> bool:
@@ -409,8 +447,58 @@ def _as_target(value: Any) -> Any:
     return {"component": value} if isinstance(value, str) else value
 
 
+def _frequency_unit(value: Any) -> str:
+    return _GHZ_UNITS[one_of(_GHZ_UNITS, {"cm_1": "1/cm", "cm^_1": "1/cm"})(value)]
+
+
+class OwnComponent(Table):
+    """A component with a spectrum of your own, to name in `target` or `deproject`.
+
+    Give either `response` or `table`.
+    """
+
+    name: ComponentName
+    """The name by which `target` and `deproject` refer to it."""
+    response: Annotated[list[Number], BeforeValidator(listed)] | None = None
+    """The signal in uK_CMB that one unit of the component makes in each channel. Give a value for every `[[channel]]`, in their order."""
+    table: Beam | None = None
+    """The spectrum, as a table of frequency and brightness that covers every channel's band. It is averaged over the bandpasses."""
+    unit: UnitName | None = None
+    """The unit of the table's values, as for a channel. Give it if the column's heading does not."""
+    frequency_unit: Annotated[str, BeforeValidator(_frequency_unit)] | None = None
+    """The unit of the table's frequencies: GHz, MHz, Hz, THz or 1/cm. Give it if the file does not."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _units_are_of_a_table(cls, keys: Any) -> Any:
+        given = {k for k, v in keys.items() if v is not None} if isinstance(keys, Mapping) else ()
+        if "response" in given and ("unit" in given or "frequency_unit" in given):
+            raise ValueError(
+                "units are for a `table`, and a `response` is in uK_CMB; to name the unit of its "
+                'map, write target = {component = "...", unit = "..."}'
+            )
+        return keys
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.name in COMPONENTS:
+            raise ValueError(f"'{self.name}' is built in; give yours another name")
+        if (self.response is None) == (self.table is None):
+            raise ValueError("give either `response` or `table`")
+        return self
+
+
+def _no_flux_index(beta: float) -> float:
+    if beta >= -1:
+        raise ValueError(
+            f"is an index of brightness temperature, below -1; if {beta:g} is that of the flux "
+            f"density, give {beta - 2:g}"
+        )
+    return beta
+
+
 class Foregrounds(Table):
-    """These keys set the spectra of dust and synchrotron that `target` and `deproject` assume."""
+    """These keys set [the spectra](components.md) that `target` and `deproject` assume."""
 
     dust_beta: Annotated[Number, Field(ge=-1, le=5)] = SpectralModel.dust_beta
     """The spectral index of the dust's emissivity. Dust is modelled as a modified black body."""
@@ -418,6 +506,16 @@ class Foregrounds(Table):
     """The temperature of the dust in K."""
     synchrotron_beta: Annotated[Number, Field(ge=-6, le=0)] = SpectralModel.synchrotron_beta
     """The spectral index of synchrotron emission, as a power law in brightness temperature."""
+    free_free_beta: Annotated[Number, Field(ge=-3, le=-1)] = SpectralModel.free_free_beta
+    """The spectral index of free-free emission, as a power law in brightness temperature."""
+    cib_beta: Annotated[Number, Field(ge=-1, le=5)] = SpectralModel.cib_beta
+    """The spectral index of the emissivity of the cosmic infrared background (CIB), which is modelled as a modified black body."""
+    cib_temperature: Annotated[Number, Field(ge=3, le=1000)] = SpectralModel.cib_temperature
+    """The CIB's temperature in K as it is observed, which is that of its dust divided by 1 + z."""
+    radio_beta: Annotated[Number, Field(ge=-6), AfterValidator(_no_flux_index)] = (
+        SpectralModel.radio_beta
+    )
+    """The spectral index of radio sources, as a power law in brightness temperature. It is the index of their flux density minus 2."""
 
 
 class Run(Table):
@@ -474,11 +572,14 @@ class Run(Table):
     )
     """The component that the weights keep. By default it is the CMB."""
     deproject: Annotated[
-        list[list[Component]],
+        list[list[ComponentName]],
         BeforeValidator(_per_band),
         one_or_more({"anyOf": [_STRING, {"type": "array", "items": _STRING}]}),
-    ] = Field(default=[[]])
-    """Components that the weights must cancel exactly, at the price of more noise. Give one list, or a list for each band or bin. The components are cmb, tsz, dust and synchrotron. To allow for spectra that vary, add their derivatives: dust_beta, dust_temperature, dust_beta_beta, dust_beta_temperature, dust_temperature_temperature, synchrotron_beta and synchrotron_beta_beta."""
+    ] = Field(
+        default=[[]],
+        description="Components that the weights must cancel exactly, at the price of more noise. "
+        f"Give one list, or a list for each band or bin. {_NAMES}",
+    )
     gain_error: Annotated[NotNegative, Field(lt=1)] | None = None
     """The rms relative uncertainty of the channels' gains, such as 0.01 for 1 %. The weights are chosen so that errors of this size cancel little of the signal. Give 0 to say that the gains are exact."""
     angle_error: NotNegative | None = None
@@ -501,6 +602,28 @@ class Run(Table):
     itf: TemplateFit | None = None
     foregrounds: Foregrounds = Foregrounds()
     channel: Annotated[list[Channel], Field(min_length=1, max_length=MAX_CHANNELS)]
+    component: list[OwnComponent] = Field(default=[])
+
+    @model_validator(mode="after")
+    def _components_are_known(self) -> Self:
+        own = {component.name: component for component in self.component}
+        if len(own) < len(self.component):
+            raise ValueError("component: two have the same name")
+        known, kept = [*own, *COMPONENTS], self.target.component or "cmb"
+        for key, name in [("target", kept), *(("deproject", name) for name in self.nulled)]:
+            if name not in known:
+                advice = suggestion(name, known)
+                if "?" not in advice:
+                    advice = f"choose from {', '.join([*own, *EMITTERS])}, or add a [[component]]"
+                raise ValueError(f"{key}: '{name}' is not known; {advice}")
+        if self.target.frequency and kept in own and own[kept].table is None:
+            raise ValueError(f"target: `frequency` needs a `table`, and '{kept}' has a `response`")
+        return self
+
+    @property
+    def nulled(self) -> list[str]:
+        """The components that are cancelled in any band or bin."""
+        return list(dict.fromkeys(name for names in self.deproject for name in names))
 
     @property
     def whitens(self) -> bool:

@@ -1,12 +1,14 @@
 """Settings that are each valid and do not go together."""
 
 from ...core.errors import Findings
+from ...ilc.components import COMPONENTS
 from ...ilc.methods import METHODS
 from .description import Run
 
 
 def check_settings(run: Run, findings: Findings) -> None:
     _check_methods(run, findings)
+    _check_components(run, findings)
     check_channels(run, findings)
     if run.adaptive:
         _check_adaptive(run, findings)
@@ -59,12 +61,27 @@ def _check_methods(run: Run, findings: Findings) -> None:
             findings.problem(
                 f"{method.name} keeps the CMB by construction; for a `target`, use an ILC"
             )
-        if method.stokes == "QU" and run.target.component == "tsz":
-            findings.problem("the thermal SZ effect is not polarized; use the method ilc alone")
     if not any(method.templates for method in methods) and any(c.external for c in run.channel):
         findings.warn(
             "idle_external",
             "external channels are for template fitting, and an ILC leaves them out",
+        )
+
+
+def _check_components(run: Run, findings: Findings) -> None:
+    for own in run.component:
+        if own.name not in (run.target.component, *run.nulled):
+            findings.warn(
+                "idle_component", f"component '{own.name}' is in neither `target` nor `deproject`"
+            )
+    if all(METHODS[name].stokes == "T" for name in run.method):
+        return
+    if (kept := run.target.built_in) and not kept.polarized:
+        findings.problem(f"target: {kept.meaning} is not polarized; use the method ilc alone")
+    if names := [n for n in run.nulled if n in COMPONENTS and not COMPONENTS[n].polarized]:
+        findings.warn(
+            "unpolarized",
+            f"deproject: Q and U hold no {', '.join(names)}, and cancelling that there adds noise",
         )
 
 

@@ -15,6 +15,7 @@ from ...io.tables.text import read_text
 from .description import Run
 
 Model = TypeVar("Model", bound=BaseModel)
+_REPEATED = ("channel", "component")
 Description = str | os.PathLike[str] | Mapping[str, Any] | BaseModel
 
 
@@ -91,8 +92,8 @@ def _message(model: type[BaseModel], fault: Mapping[str, Any]) -> str:
         return f"unknown key '{key}'{inside}; {_advice(key, known, model)}"
     if fault["type"] == "missing":
         return f"the key '{key}' is missing{inside}"
-    if fault["type"] == "list_type" and key == "channel":
-        return "channel: each channel starts with [[channel]], in double brackets"
+    if fault["type"] == "list_type" and key in _REPEATED:
+        return f"{key}: each {key} starts with [[{key}]], in double brackets"
     text = fault["msg"].removeprefix("Value error, ").replace("Input should", "must")
     if fault["type"] != "value_error" and isinstance(fault["input"], str | int | float):
         text += f", and is {fault['input']!r}"
@@ -108,7 +109,7 @@ def _advice(key: str, known: Mapping[str, Any], model: type[BaseModel]) -> str:
         return own
     for name, field in model.model_fields.items():
         if any(key in table.model_fields for table in _tables_in(field.annotation)):
-            brackets = f"[[{name}]]" if name == "channel" else f"[{name}]"
+            brackets = f"[[{name}]]" if name in _REPEATED else f"[{name}]"
             return f"it belongs under {brackets}"
     return suggestion(key, known)
 

@@ -106,13 +106,17 @@ def _described(value: Any) -> Any:
     return f"{ARRAY_MARK} {value.shape}>" if isinstance(value, np.ndarray) else str(value)
 
 
+def plain_word(value: Any) -> str:
+    return re.sub(r"[\s-]+", "_", str(value).strip().lower())
+
+
 def one_of(
     choices: Iterable[str], aliases: Mapping[str, str] | None = None
 ) -> Callable[[Any], str]:
     """Reads a word in any letter case."""
 
     def read(value: Any) -> str:
-        word = re.sub(r"[\s-]+", "_", str(value).strip().lower())
+        word = plain_word(value)
         word = (aliases or {}).get(word, word)
         if word not in choices:
             raise ValueError(f"'{value}' is not known; {suggestion(word, choices)}")

@@ -25,7 +25,7 @@ def read_bandpass(
     table = _upright(read_table(curve))
     if len(table.values) < 2:
         raise InputError(f"{curve}: a bandpass needs two columns, frequency and transmission")
-    axis = _frequency_axis(curve, table)
+    axis = frequency_axis(curve, table)
     column = _transmission_column(curve, table, axis, findings)
     frequency, transmission = _in_order(curve, finite(curve, table.values[[axis, column]]))
     if table.in_decibels(column):
@@ -60,20 +60,20 @@ def _upright(table: NumberTable) -> NumberTable:
     return replace(table, values=values.T) if could_be_edges(values[:, 0]) else table
 
 
-def _frequency_axis(curve: Curve, table: NumberTable) -> int:
-    named = (
+def frequency_axis(curve: Curve, table: NumberTable) -> int:
+    named = [
         index
         for index, name in enumerate(table.names)
         if re.match(r"freq|wave|lambda|nu(?![a-z])|[gmt]?hz", name.lower())
         or stated_unit(GHZ_PER, table.units[index])
-    )
-    axis = next(named, 0)
+    ]
+    axis = named[0] if named else 0
     headings = table.headings(axis)
     length = r"wavel|lambda|(?<![a-z])(?:[mnu\u03bc]m|microns?)(?![a-z])"
     if re.search(length, " ".join(headings).lower()) and not stated_unit(GHZ_PER, *headings):
         raise InputError(f"{curve}: is against wavelength, where GHz or 1/cm is needed")
     counts = np.array_equal(table.values[0] - table.values[0, 0], range(table.values.shape[1]))
-    if axis == 0 and counts and table.values[0, 0] in (0, 1) and _rises(table.values[1]):
+    if not named and counts and table.values[0, 0] in (0, 1) and _rises(table.values[1]):
         raise InputError(f"{curve}: the first column counts the rows; head the others")
     return axis
 

@@ -1,4 +1,4 @@
-"""Warns when a map of dust or synchrotron is noisier than the channel nearest its frequency.
+"""Warns when a map of a foreground is noisier than the channel nearest its frequency.
 
 All noise is taken to be white, and the weights to act on it evenly over the sky.
 """
@@ -10,7 +10,7 @@ from ....core.streams import Array, spans
 from ....domains.adaptive import band_filter
 from ....domains.sums import Fit
 from ....domains.whitening import band_whitening
-from ....ilc.components import REFERENCE_GHZ
+from ....ilc.components import EMITTERS
 from ....ilc.methods import gram_matrix
 from ...job.channels import MapSet
 from ...job.constraints import kept_response
@@ -29,19 +29,20 @@ class TargetNoise:
 
     def __init__(self, cleaning: Cleaning) -> None:
         self.cleaning, self.job, self.field = cleaning, cleaning.job, cleaning.field
-        self.applies = self.job.run.target.component in REFERENCE_GHZ and not self.job.saved
+        target = self.job.run.target
+        self.ghz = target.result_frequency if target.component in EMITTERS else None
+        self.applies = self.ghz is not None and not self.job.saved
         self.levels = self._given_levels() if self.applies else None
 
     def warnings(self, solution: Solution) -> list[Caution]:
-        if not self.applies or solution.fit is None:
+        if not self.applies or self.ghz is None or solution.fit is None:
             return []
         field, target, stated = self.field, self.job.run.target, self.levels is not None
         levels = (
             self._guessed_levels(solution, solution.fit) if self.levels is None else self.levels
         )
         ghz = np.array([c.passband.nominal for c in field.channels if c.passband])
-        wanted = target.frequency or REFERENCE_GHZ[str(target.component)]
-        k = int(np.abs(np.log(ghz / wanted)).argmin())
+        k = int(np.abs(np.log(ghz / self.ghz)).argmin())
         # A channel that ends early is compared on the scales that it has.
         held = field.filters.factors[k].any(axis=0)
         gains = self._noise_gains(solution, solution.fit) * held
@@ -51,7 +52,7 @@ class TargetNoise:
         ratio = np.sqrt(result / channel) if channel else 0.0
         if ratio < (_MARGIN if stated else _GUESSED_MARGIN):
             return []
-        nearest = f"the channel '{field.channels[k].name}' scaled to {wanted:g} GHz"
+        nearest = f"the channel '{field.channels[k].name}' scaled to {self.ghz:g} GHz"
         verdict = (
             f"has about {ratio:.1f} times the noise of {nearest}"
             if stated
