@@ -13,6 +13,7 @@ from needlet_pilc.ilc.components import COMPONENTS, EMITTERS, SpectralModel
 ROOT = Path(__file__).parents[1]
 TABLES = {
     "Channel": "`[[channel]]`",
+    "IvarFile": "`ivar`",
     "CurveFile": "`beam`, and a component's `table`",
     "BandpassFile": "`bandpass`",
     "Needlet": "`[needlet]`",

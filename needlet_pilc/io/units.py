@@ -68,6 +68,15 @@ def stated_unit(units: Collection[str], *texts: str) -> str | None:
     return None
 
 
+def squared_unit(text: str) -> tuple[str, int] | None:
+    """For the square of a unit or its inverse, such as K_CMB^2 or 1/uK2: the unit, and 2 or -2."""
+    plain = unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-").strip()
+    match = re.fullmatch(r"(1? ?/)?(.+?)(?:\^|\*\*)?[({]?(-?)2[)}]?(\D.*)?", plain)
+    if not match:
+        return None
+    return match[2] + (match[4] or ""), -2 if bool(match[1]) != bool(match[3]) else 2
+
+
 def parse_unit(text: str) -> Unit | None:
     """The unit that `text` spells, in any letter case, if it is a map's unit at all."""
     plain = unicodedata.normalize("NFKC", text).replace("\N{GREEK SMALL LETTER MU}", "u")

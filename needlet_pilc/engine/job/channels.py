@@ -21,7 +21,7 @@ from ...io.tables.curves import Curve
 from ...io.units import Unit
 from ...sphere.beams import log_gaussian_beam
 from ...sphere.pixelization import Pixelization
-from ..settings.description import BandpassFile, Channel, CurveFile, RecordedBandpass
+from ..settings.description import BandpassFile, Channel, CurveFile, IvarFile, RecordedBandpass
 
 Grid = tuple[Pixelization, str | None]  # with its frame
 
@@ -178,6 +178,22 @@ def _check_alike(maps: Sequence[StoredMap], *, ordering: bool) -> None:
         raise InputError(f"with `ivar`, its maps must be all RING or all NESTED: {origins}")
 
 
+def _open_weights(
+    channel: OpenChannel, stokes: str, skies: Sequence[StoredMap], opener: MapOpener
+) -> dict[Slot, StoredMap]:
+    spec, maps = channel.spec, []
+    for given in spec.ivar or ():
+        own = given if isinstance(given, IvarFile) else IvarFile(file=given)
+        stated = Stated(own.extension, own.column, ordering=spec.ordering, frame=spec.frame)
+        maps.append(weights := opener.weight_map(own.file, stokes, stated, channel.passband))
+        if any(set(sky.columns) & set(weights.columns) for sky in skies):
+            raise InputError(f"{weights.origin}: holds no weights beside the sky itself")
+    if len({weights.measure for weights in maps}) > 1:
+        each = "; ".join(f"{weights.origin} has {weights.measure}" for weights in maps)
+        raise InputError(f"the weights of the splits cannot be compared: {each}")
+    return {Slot(Role.IVAR, number): weights for number, weights in enumerate(maps)}
+
+
 def open_channel(name: str, spec: Channel, wanted: Sequence[str], opener: MapOpener) -> OpenChannel:
     """Problems go to the opener's findings, and leave the channel incomplete."""
     findings, prefix = opener.findings, f"channel '{name}': "
@@ -210,9 +226,9 @@ def open_channel(name: str, spec: Channel, wanted: Sequence[str], opener: MapOpe
                         raise
                     channel.absent[stokes] = str(error)
                     break
-        for number, where in enumerate(spec.ivar or () if maps else ()):
+        if maps and spec.ivar:
             with findings.checking(f"{prefix}ivar: "):
-                maps[Slot(Role.IVAR, number)] = opener.weight_map(where, stokes, stated)
+                maps |= _open_weights(channel, stokes, [*maps.values()], opener)
         with findings.checking(prefix):
             _check_alike([*maps.values()], ordering=bool(spec.ivar))
         if maps:

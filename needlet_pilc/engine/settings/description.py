@@ -177,9 +177,9 @@ class CurveFile(Table):
     """
 
     file: FileOrArray
-    """The text, FITS or .npy file that holds the table. In Python it may also be an array."""
+    """The text, FITS, HDF5 or .npy file that holds the table. In Python it may also be an array."""
     extension: Count | str | None = None
-    """The FITS extension to read, by name or by number. Give it if the file has several tables."""
+    """The FITS extension to read, by name or by number, or the name of the HDF5 group. Give it if the file has several tables."""
     column: Count | str | None = None
     """The column of values, by its name or by its position counted from 0. Give it if several could be meant."""
 
@@ -191,7 +191,21 @@ class BandpassFile(CurveFile):
     """
 
     weighting: Annotated[str, BeforeValidator(one_of(_WEIGHTINGS))] | None = None
-    """The quantity that the transmission multiplies: surface_brightness or brightness_temperature. By default it is surface brightness, except in the files of Planck LFI and WMAP."""
+    """The quantity that the transmission multiplies: surface_brightness or brightness_temperature. By default it is surface brightness, except in the files of Planck LFI and WMAP, and in ACT's HDF5 file."""
+
+
+class IvarFile(Table):
+    """Where to find the noise weights in a file that holds other things too.
+
+    If you need no key but `file`, you can give the path in place of the table.
+    """
+
+    file: FileOrArray
+    """The file that holds the weights, which may be the map's own."""
+    column: Columns | None = None
+    """The column to read, by its name or by its position counted from 0. Give two for Q and U, or three for T, Q and U, if they have their own. By default the columns are chosen by their names and units."""
+    extension: Count | str | None = None
+    """The FITS extension or the HDF5 dataset that holds the weights."""
 
 
 class RecordedBandpass(BandpassFile):
@@ -199,7 +213,7 @@ class RecordedBandpass(BandpassFile):
 
 
 def _form(value: Any) -> str:
-    if isinstance(value, Mapping | CurveFile):
+    if isinstance(value, Mapping | Table):
         return "as table"
     return "as edges" if isinstance(value, list | tuple) else "as path"
 
@@ -211,12 +225,11 @@ def _band_edges(edges: list[float]) -> list[float]:
 
 
 _Path = Annotated[FileOrArray, Tag("as path")]
-Beam = Annotated[
-    Annotated[CurveFile, Tag("as table")] | _Path,
-    Discriminator(
-        _form, custom_error_type="form", custom_error_message="must be a path or a table"
-    ),
-]
+_TABLE_OR_PATH = Discriminator(
+    _form, custom_error_type="form", custom_error_message="must be a path or a table"
+)
+Beam = Annotated[Annotated[CurveFile, Tag("as table")] | _Path, _TABLE_OR_PATH]
+Ivar = Annotated[Annotated[IvarFile, Tag("as table")] | _Path, _TABLE_OR_PATH]
 Bandpass = Annotated[
     Annotated[BandpassFile, Tag("as table")]
     | Annotated[list[Positive], AfterValidator(_band_edges), Tag("as edges")]
@@ -270,14 +283,13 @@ class Channel(Table):
     """Two or more maps of the same sky with independent noise, such as the halves of a mission. Their mean is cleaned unless `file` is given too. The difference between the odd and the even ones gives a map of the noise."""
     ivar: (
         Annotated[
-            list[FileOrArray],
+            list[Ivar],
             Field(min_length=1),
-            BeforeValidator(_one_or_each),
-            one_or_more(_STRING),
+            BeforeValidator(_one_or_each, json_schema_input_type=list[Ivar] | Ivar),
         ]
         | None
     ) = None
-    """A map of the inverse variance of the noise. Pixels where it is 0 count as unobserved. If you give one for each of the `splits`, the splits are weighted by them when they are averaged."""
+    """A map of the noise's inverse variance, of its variance, or of hits, which are told apart by the names and units of the columns. Pixels where it is 0 count as unobserved. If you give one for each of the `splits`, the splits are weighted by them when they are averaged."""
     multipoles: Annotated[Multipoles, Field(min_length=1, max_length=2)] | None = None
     """The lowest and the highest multipole at which the map holds the true sky, or only the lowest. The channel is not used outside them. Give this for a map whose large scales were filtered out."""
     noise: MapLocation | None = None

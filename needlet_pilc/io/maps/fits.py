@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from math import ceil, isfinite, prod
 from pathlib import Path
@@ -13,7 +13,7 @@ import numpy as np
 
 from ...core.errors import InputError
 from ..files import is_gzip, open_bytes
-from .car import car_header, image_table
+from .car import TiledImage, car_header, image_table
 from .labels import is_blank, stokes_of
 from .storage import Field, MapTable, RowTable, TableHeader, checked_healpix
 from .wcs import has_wcs
@@ -26,10 +26,12 @@ _NUMBERS = {"B": "u1", "L": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4"
 _PIXEL_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _OTHER_BYTES = {"A": 1, "C": 8, "M": 16, "P": 8, "Q": 16, "X": 0.125}
 _EXTENSION_KINDS = ("BINTABLE", "IMAGE", "TABLE")
+# What the primary header says of every image that does not say otherwise.
+_OF_ALL_IMAGES = ("POLCCONV", "POLCONV", "WEIGHTED", "BUNIT", "EQUINOX", "EPOCH", "RADESYS")
 # The cards that decide what the numbers mean. Damage to any other is harmless.
 _DECISIVE = re.compile(
     r"ORDERING|NSIDE|COORDSYS|POLCC?ONV|BAD_DATA|INDXSCHM|BUNIT|NAXIS\d*"
-    r"|(?:CTYPE|CRVAL|CRPIX|CDELT)\d|BSCALE|BZERO"
+    r"|(?:CTYPE|CRVAL|CRPIX|CDELT)\d|BSCALE|BZERO|WEIGHTED"
     r"|T(?:TYPE|FORM|UNIT|SCAL|ZERO|NULL)\d+"
 )
 # Most cards hold a simple text, a number or a flag. Those need no astropy, which loads slowly.
@@ -70,6 +72,11 @@ class _Unit:
         return InputError(f"{self.path}: header {self.number} is damaged: {cause}")
 
     @property
+    def is_tiled(self) -> bool:
+        """Whether it is a table that holds an image in compressed tiles."""
+        return self.cards.get("ZIMAGE") == "True"
+
+    @property
     def data_bytes(self) -> int:
         bits = abs(self.real("BITPIX", 0))
         if bits not in (8, 16, 32, 64) or self.count("NAXIS") > 999:
@@ -85,17 +92,19 @@ def fits_tables(path: Path) -> list[MapTable]:
     primary: dict[str, str] = {}
     for unit in _units(path):
         if _is_sky_image(unit):
+            shared = {k: v for k, v in primary.items() if k in _OF_ALL_IMAGES}
             try:
-                tables.append(_image(unit))
+                tables.append(_image(replace(unit, cards=shared | unit.cards)))
             except InputError as error:
                 refusals.append(error)
         if unit.number == 0:
-            primary = {k: v for k, v in unit.cards.items() if k != "EXTNAME"}
+            own = ("EXTNAME", "POLTYPE", "WTYPE", *["BUNIT"] * _is_sky_image(unit))
+            primary = {k: v for k, v in unit.cards.items() if k not in own}
         elif unit.cards.get("XTENSION") not in _EXTENSION_KINDS:
             raise unit.damaged(f"XTENSION is '{unit.cards.get('XTENSION')}'")
-        elif unit.cards["XTENSION"] == "BINTABLE":
+        elif unit.cards["XTENSION"] == "BINTABLE" and not unit.is_tiled:
             try:
-                tables.append(_table(_Unit(path, unit.number, primary | unit.cards, unit.offset)))
+                tables.append(_table(replace(unit, cards=primary | unit.cards)))
             except InputError as error:
                 # A beam that follows a map may repeat its NSIDE.
                 if "ORDERING" in unit.cards or ("NSIDE" in unit.cards and not tables):
@@ -173,18 +182,26 @@ def _card(image: str) -> tuple[str, str | None]:
 
 
 def _is_sky_image(unit: _Unit) -> bool:
-    is_image = unit.cards.get("XTENSION", "IMAGE") == "IMAGE"
-    return is_image and has_wcs(unit.cards) and unit.count("NAXIS") >= 2 and unit.data_bytes > 0
+    is_image = unit.cards.get("XTENSION", "IMAGE") == "IMAGE" or unit.is_tiled
+    axes = "ZNAXIS" if unit.is_tiled else "NAXIS"
+    return is_image and has_wcs(unit.cards) and unit.count(axes) >= 2 and unit.data_bytes > 0
 
 
 def _image(unit: _Unit) -> MapTable:
     cards, bits = unit.cards, int(unit.real("BITPIX", 0))
     if bits not in _PIXEL_TYPES:
         raise unit.damaged(f"BITPIX is {bits}")
-    shape = [unit.count(f"NAXIS{axis}") for axis in range(unit.count("NAXIS"), 0, -1)]
+    key = "ZNAXIS" if unit.is_tiled else "NAXIS"
+    axes = range(unit.count(key), 0, -1)
+    shape = [unit.count(f"{key}{axis}") for axis in axes]
     header = car_header(str(unit.path), cards.get("EXTNAME") or str(unit.number), cards, shape)
     header.convention = _convention(cards) or header.convention
     header.cards = cards | {"EXTENSION": str(unit.number)}
+    if unit.is_tiled:
+        if is_gzip(unit.path):
+            raise InputError(f"{unit.path}: has compressed tiles inside gzip; gunzip it first")
+        tile = [max(unit.count(f"ZTILE{axis}", 1), 1) for axis in axes]
+        return TiledImage(header, unit.path, shape, tile)
     blank = int(unit.real("BLANK", 0)) if bits > 0 and "BLANK" in cards else None
     scaling = unit.real("BSCALE", 1), unit.real("BZERO", 0)
     values = Field(0, 1, np.dtype(_PIXEL_TYPES[bits]), *scaling, blank)

@@ -1,4 +1,4 @@
-"""The words by which files name orderings, frames, conventions and Stokes parameters."""
+"""The words by which files name orderings, frames, conventions, Stokes parameters and weights."""
 
 import re
 
@@ -16,6 +16,13 @@ _WORDS = {
 _STOKES = re.compile(
     r"(?:STOKES|MAP|SIGNAL)?([ITQU])(?:STOKES|POLARI[SZ]ATION|POL|MEAN|MAP|SIGNAL)?"
 )
+_WEIGHT_KINDS = {  # the first that fits
+    "inverse variance": r"(?:i|inv ?|inverse ?)(?:noise ?)?(?:var|cov|covar)(?:iance)?|inv ?noise|"
+    r"n ?inv|inv ?n|weights?|wgt|wht|div",
+    "hits": r"n?hits?|n ?obs|hitmap",
+    "variance": r"w?cov|(?:co)?var(?:iance)?",
+    "rms": r"rms|sigma|std ?dev|std$|s?err(?:or)?",  # in ACT's names, std is "standard"
+}
 
 
 def is_blank(text: str | None) -> bool:
@@ -37,3 +44,15 @@ def stokes_of(name: str) -> str | None:
         return "T"
     match = _STOKES.fullmatch(plain)
     return match[1].replace("I", "T") if match else None
+
+
+def stokes_pair(name: str) -> str | None:
+    """TT, TQ, TU, QQ, QU or UU, if a word of the name is an element of a matrix of weights."""
+    match = re.search(r"(?<![A-Z])W?([ITQU]{2})(?![A-Z])", name.upper())
+    return "".join(sorted(match[1].replace("I", "T"), key="TQU".index)) if match else None
+
+
+def weight_kind(name: str) -> str | None:
+    """What a column, extension or file of this name says of the noise, if anything."""
+    words = " ".join(re.findall("[a-z]+", name.lower()))
+    return next((k for k, p in _WEIGHT_KINDS.items() if re.search(rf"\b(?:{p})\b", words)), None)

@@ -20,7 +20,7 @@ from .columns import (
     AbsentStokesError,
     Column,
     chosen_tables,
-    held_stokes,
+    column_labels,
     lone_column,
     named_column,
     stokes_columns,
@@ -28,6 +28,7 @@ from .columns import (
 from .fits import fits_tables
 from .labels import canonical, is_blank, stokes_of
 from .storage import Batch, MapTable, TableHeader
+from .weights import is_weighted, unweighted, weight_columns
 
 #: One file or array with all the Stokes parameters, or one for each of "T", "Q" and "U".
 Location = Path | Array | Mapping[str, Path | Array]
@@ -79,7 +80,7 @@ class StoredMap(Source):
     def fill(self, start: int, out: Array) -> None:
         for table, indices, rows in self._groups:
             table.fill(indices, self.scales[rows], start, out[rows])
-        self._mark_zeros(out)
+        self._finish(out)
 
     def batches(self) -> Iterator[tuple[slice, Batch]]:
         """All values once, with the components they belong to. Unlisted pixels do not come."""
@@ -98,9 +99,9 @@ class StoredMap(Source):
                     row.write(where, line[None])
                 else:
                     self._place(row, where, line[None])
-        for start, stop in spans(self.length if self.zero_is_missing else 0, _BATCH):
+        for start, stop in spans(self.length if self._needs_finishing() else 0, _BATCH):
             values = np.concatenate([row.read(start, stop) for row in rows])
-            self._mark_zeros(values)
+            self._finish(values)
             for row, line in zip(rows, values, strict=True):
                 row.write(start, line[None])
 
@@ -118,9 +119,49 @@ class StoredMap(Source):
         """Equal for two maps that are the same columns of one file, by whatever path."""
         return [_place_of(column) for column in self.columns]
 
-    def _mark_zeros(self, values: Array) -> None:
+    def _needs_finishing(self) -> bool:
+        return self.zero_is_missing
+
+    def _finish(self, values: Array) -> None:
         if self.zero_is_missing and not values[0].all():
             values[:, ~values.any(axis=0)] = np.nan
+
+
+class WeightMap(StoredMap):
+    """Weights in proportion to the inverse variance: the stored values to some `power`.
+
+    They are 0 or NaN where nothing was observed. Two maps can be compared if they have the same
+    `measure`.
+    """
+
+    def __init__(self, stored: StoredMap, power: int, measure: str) -> None:
+        super().__init__(
+            stored.columns,
+            stored.scales,
+            nested=stored.nested,
+            frame=stored.frame,
+            zero_is_missing=False,
+        )
+        self.power, self.measure = power, measure
+
+    def identity(self) -> Any:
+        return super().identity(), self.power
+
+    def _needs_finishing(self) -> bool:
+        return True
+
+    def _finish(self, values: Array) -> None:
+        if (negative := (values < 0).any(axis=1)).any():
+            table, index = self.columns[int(negative.argmax())]
+            raise InputError(
+                f"{self.origin}: is given as `ivar`, but {column_labels(table)[index]} has "
+                "negative values; choose the column of weights with ivar = {file = ..., "
+                "column = ...}, or set unobserved pixels to 0"
+            )
+        if self.power != 1:
+            with np.errstate(divide="ignore", over="ignore"):
+                values **= self.power
+            values[np.isinf(values)] = 0  # a variance of 0 marks a pixel that was never seen
 
 
 class MapOpener:
@@ -145,6 +186,21 @@ class MapOpener:
         return chosen_tables(self._tables[where, dataset], extension if kind == "fits" else None)
 
     def columns(self, where: Location, stokes: str, stated: Stated) -> list[Column]:
+        """Those of the sky's "T" or "QU". Weighted maps are divided by their weights."""
+        chosen = self._stored_columns(where, stokes, stated)
+        if not any(is_weighted(table) for table, _ in chosen):
+            return chosen
+        table = chosen[0][0]
+        if len({own.path for own, _ in chosen}) > 1:
+            raise InputError(
+                f"{_origins(chosen)}: WEIGHTED maps of Q and U must be in one file with their "
+                "weights"
+            )
+        in_fits = table.path and "EXTENSION" in table.header.cards
+        tables = self.tables(table.path) if table.path and in_fits else [table]
+        return unweighted(dict(zip(stokes, chosen, strict=True)), tables)
+
+    def _stored_columns(self, where: Location, stokes: str, stated: Stated) -> list[Column]:
         given = stated.columns or {}
         if isinstance(where, Mapping):
             if not set(stokes) <= where.keys():
@@ -205,6 +261,13 @@ class MapOpener:
             zeros = stated.zero_is_missing
             zeros = columns[0][0].header.zero_is_missing if zeros is None else zeros
             opened = self._stored(columns, scales, stated, zero_is_missing=zeros)
+            cards = columns[0][0].header.cards
+            if zeros and cards.get("ZQUANTIZ") == "SUBTRACTIVE_DITHER_1":
+                self.findings.warn(
+                    "dithered",
+                    f"{opened.origin}: its compression adds noise to the zeros, so unobserved "
+                    "pixels may count as observed",
+                )
         problems.raise_problems()
         return opened
 
@@ -215,12 +278,14 @@ class MapOpener:
         chosen = named_column(self.tables(where, stated.extension), column or 0)
         return self._stored([chosen], [1.0], stated, zero_is_missing=False)
 
-    def weight_map(self, where: Path | Array, stokes: str, stated: Stated) -> StoredMap:
-        """Inverse variances: each Stokes parameter's own if it has them, else its first plane."""
-        tables = self.tables(where)
-        columns = held_stokes(tables).get(stokes, [(tables[0], 0)])
-        own = Stated(ordering=stated.ordering, frame=stated.frame)
-        return self._stored(columns, [1.0] * len(columns), own, zero_is_missing=False)
+    def weight_map(
+        self, where: Path | Array, stokes: str, stated: Stated, passband: Passband | None
+    ) -> WeightMap:
+        """The weights of "T" or "QU", from hits, variances or their inverses."""
+        found = weight_columns(self.tables(where, stated.extension), stokes, stated.columns)
+        scales, measures = zip(*(column.scale(passband) for column in found), strict=True)
+        stored = self._stored([c.column for c in found], [*scales], stated, zero_is_missing=False)
+        return WeightMap(stored, found[0].power, measures[0])
 
     def _stored(
         self, columns: list[Column], scales: list[float], stated: Stated, *, zero_is_missing: bool

@@ -97,6 +97,15 @@ class MapTable(ABC):
         screen(out, np.float32(self.header.bad_value), np.float32(scale))
 
 
+class SequentialTable(MapTable):
+    """A table that gives only `batches`."""
+
+    sequential = True
+
+    def fill(self, columns: Sequence[int], scales: Sequence[float], start: int, out: Array) -> None:
+        raise NotImplementedError("a sequential table is unpacked before it is read at random")
+
+
 @dataclass(frozen=True)
 class Field:
     """Where a column lies in each row, and how its stored numbers become values."""

@@ -1,5 +1,6 @@
 """Between the WCS cards of an image and its CAR grid."""
 
+import re
 import warnings
 from collections.abc import Mapping
 from decimal import Decimal
@@ -20,8 +21,10 @@ _AXES = {
 }
 _KEYS = [f"{key}{axis}" for key in ("CTYPE", "CUNIT", "CRVAL", "CRPIX", "CDELT") for axis in "12"]
 _KEYS += [f"{key}{i}_{j}" for key in ("PC", "CD") for i in "12" for j in "12"]
-_KEYS += ["CROTA2", "LONPOLE", "LATPOLE", "RADESYS", "EQUINOX"]
-_TEXTS = ("CTYPE", "CUNIT", "RADESYS")
+_KEYS += ["CROTA2", "LONPOLE", "LATPOLE"]
+_TEXTS = ("CTYPE", "CUNIT")
+_MATRIX = re.compile(r"(PC|CD)0*([1-9])(?:_0*|0+)([1-9])")  # also as PC001002 and PC01_02
+_DISTORTION = re.compile(r"[AB]_ORDER|C[PQ]DIS[12]|D2IM(?:DIS[12]|EXT)")
 _MOST_ROUNDING, _LEAST_ROUNDING = 1e-4, 1e-7  # of a step, relative to it
 _ON_THE_GRID = 0.02  # of a pixel
 
@@ -39,20 +42,18 @@ def car_of(origin: str, given: Mapping[str, Any], rows: int, columns: int) -> tu
             f"{origin}: its axes are {' and '.join(kinds)}. An image must be in the CAR "
             "projection, with longitude as its first axis, such as RA---CAR and DEC--CAR"
         )
+    if frame != "G":
+        check_equinox(origin, given)
     try:
-        cards: Cards = {
-            key: str(given[key]) if key.startswith(_TEXTS) else float(given[key])
-            for key in _KEYS
-            if key in given
-        }
+        cards = _plain_cards(origin, given)
         wcs = astropy_wcs(cards | {"CRVAL2": 0.0})
         scales = wcs.pixel_scale_matrix
+    except InputError:
+        raise
     except ValueError as error:
         raise InputError(f"{origin}: its WCS is damaged ({' '.join(str(error).split())})") from None
     steps, longitude, reference = np.diag(scales), wcs.wcs.crval[0], wcs.wcs.crpix
     latitude = float(cards.get("CRVAL2", 0))
-    if str(cards.get("RADESYS", "")).startswith("FK4") or cards.get("EQUINOX", 2000) != 2000:
-        raise InputError(f"{origin}: its coordinates are not those of the equinox 2000")
     tilted = np.abs(scales - np.diag(steps)).max() > 1e-9 * np.abs(steps).min()
     if tilted or abs(latitude) > 1e-9 or wcs.wcs.lonpole % 360 or wcs.wcs.latpole < 0:
         raise InputError(
@@ -83,6 +84,58 @@ def car_of(origin: str, given: Mapping[str, Any], rows: int, columns: int) -> tu
     first_column = round(longitude * per_turn / 360 - west, 3) % per_turn
     place = float(per_half_turn), per_turn, float(first_row), round(float(first_column), 3)
     return Car(rows, columns, *place, flips, cards), frame
+
+
+def check_equinox(origin: str, cards: Mapping[str, Any]) -> None:
+    """Refuse coordinates other than those of J2000. RADECSYS and EPOCH are the older cards."""
+    system = str(cards.get("RADESYS", cards.get("RADECSYS", ""))).strip().upper()
+    equinox = str(cards.get("EQUINOX", cards.get("EPOCH", ""))).strip().upper()
+    current = system in ("", "FK5", "J2000") and re.fullmatch(r"(?:J?2000\.?0*)?", equinox)
+    if system != "ICRS" and not current:
+        raise InputError(
+            f"{origin}: its coordinates are {f'{system} {equinox}'.strip()}, and not those of the "
+            "equinox 2000"
+        )
+
+
+def _plain_cards(origin: str, given: Mapping[str, Any]) -> Cards:
+    """The cards that place the pixels, in their usual spelling and without PV cards."""
+    renamed = {_MATRIX.sub(r"\1\2_\3", key): value for key, value in given.items()}
+    for key, value in renamed.items():
+        if _DISTORTION.fullmatch(key) or (re.fullmatch("(PC|CD)[12]_[3-9]", key) and float(value)):
+            raise InputError(f"{origin}: its card {key} distorts the grid, which must be regular")
+    cards: Cards = {
+        key: str(renamed[key]) if key.startswith(_TEXTS) else float(renamed[key])
+        for key in _KEYS
+        if key in renamed
+    }
+    if float(given.get("CROTA1", 0)):  # some writers put the rotation on the first axis
+        cards.setdefault("CROTA2", float(given["CROTA1"]))
+    fiducial: Cards = {k: float(v) for k, v in given.items() if re.fullmatch(r"PV1_[0-4]", k)}
+    if fiducial:
+        cards = _shifted(origin, cards, fiducial)
+    if system := given.get("RADESYS"):
+        cards["RADESYS"] = str(system)
+    return cards | ({"EQUINOX": 2000.0} if "EQUINOX" in given else {})
+
+
+def _shifted(origin: str, cards: Cards, fiducial: Cards) -> Cards:
+    """PV cards move the projection's own origin. Mostly that only slides the grid."""
+    stated = astropy_wcs(cards | fiducial)
+    steps = np.diag(stated.pixel_scale_matrix)
+    offsets = np.array([[0, 0], [5, 0], [-5, 1], [0, -1]])  # degrees
+    found = stated.wcs_pix2world(stated.wcs.crpix + offsets / steps, 1)
+    if not np.abs((found - found[0] - offsets + 180) % 360 - 180).max() < 1e-7:
+        raise InputError(
+            f"{origin}: with its cards {', '.join(fiducial)}, its rows do not follow circles of "
+            "latitude"
+        )
+    column, row = stated.wcs.crpix - [0, found[0, 1] / steps[1]]
+    place = {"CRVAL1": found[0, 0], "CRVAL2": 0, "CRPIX1": column, "CRPIX2": row}
+    place |= {"CDELT1": steps[0], "CDELT2": steps[1]}
+    return {key: cards[key] for key in ("CTYPE1", "CTYPE2")} | {
+        key: round(float(value), 12) for key, value in place.items()
+    }
 
 
 def _whole_count(degrees: float, step: float, likely: int) -> int | None:
