@@ -86,11 +86,9 @@ def open_fill(spec: Fill, opener: MapOpener) -> StoredMap | Catalogue:
                 raise InputError("`radius` is for a catalogue, and this is a mask")
             return open_mask(spec, opener).stored
     try:
-        catalogue = read_catalogue(where, spec.radius)
+        return read_catalogue(where, spec.radius, spec.frame, opener.findings)
     except InputError as error:
         raise InputError(*error.problems, *(f"as a mask, {text}" for text in not_a_map)) from None
-    catalogue.frame = spec.frame or catalogue.frame
-    return catalogue
 
 
 def region_labels(stored: StoredMap) -> Array:

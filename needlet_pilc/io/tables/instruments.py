@@ -1,9 +1,7 @@
 """An instrument's channels from a text table, whose columns may have names, units and notes."""
 
-import csv
 import re
 from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +10,16 @@ from ...core.errors import InputError
 from ...core.streams import Array
 from ...ilc.passband import Passband
 from ..units import ARCMIN_PER, GHZ_PER, parse_unit, stated_unit
-from .text import BRACKETS, DIGITS, header_cells, is_unit_line, read_lines, without_comment
+from .text import (
+    BRACKETS,
+    DIGITS,
+    header_cells,
+    is_total,
+    is_unit_line,
+    read_lines,
+    split_cells,
+    without_comment,
+)
 
 Row = tuple[int, list[str]]  # the number of a line from 0, and its cells
 
@@ -26,7 +33,6 @@ _WORD = re.compile(rf'"[^"]*"|{DIGITS} (?:{_SUFFIX})(?!\S)|\S+', re.IGNORECASE)
 # A double prime, and its stand-ins where they cannot be quotation marks.
 _SECONDS = r"""\u2033|(?<=[\d\[(])''|(?<=[\[(])"(?=[\])])"""
 _BRIGHTNESS = r"rj|rayleigh|antenna|brightness|k_?(?:a|ant|b)(?![a-z])"
-_TOTAL = re.compile(r"(?:total|sum|combined):?", re.IGNORECASE)
 # Headings are matched as words in lower case, in this order. The first kind is passed over.
 _KINDS = {
     "other": r"name|label|notes?|comments?|id|index|band ?width|bw|delta|err\w*|net|knee|"
@@ -82,13 +88,9 @@ def _is_value(cell: str) -> bool:
 
 
 def _split(line: str, separator: str) -> list[str]:
-    if separator in ",;|":
-        with suppress(csv.Error):
-            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-            return [cell.strip() for cell in cells]
-    if separator == "\t":
-        return [cell.strip(' "') for cell in re.split(r"\t+", line.strip())]
-    return [word.strip('"') for word in _WORD.findall(re.sub(r"[;|]|,(?!\d)", " ", line))]
+    if separator == " ":
+        line = re.sub(r"[;|]|,(?!\d)", " ", line)
+    return split_cells(line, separator.replace("\t", "\t+"), _WORD)
 
 
 def _separates(separator: str, line: str) -> bool:
@@ -136,9 +138,7 @@ def _in_columns(lines: list[str]) -> list[str]:
 def _rows(lines: Sequence[str]) -> list[Row]:
     """The lines from the first channel on, in cells."""
     split = enumerate(_cells(lines))
-    rows = [
-        (n, cells) for n, cells in split if any(cells) and not any(map(_TOTAL.fullmatch, cells[:2]))
-    ]
+    rows = [(n, cells) for n, cells in split if any(cells) and not is_total(cells)]
     heading = next((n for n, line in enumerate(lines) if _is_header(line)), -1)
     for start, (number, cells) in enumerate(rows):
         count = sum(map(_is_value, cells))

@@ -1,10 +1,14 @@
 """Text as people save it: any common encoding, separator and comment style."""
 
 import codecs
+import csv
 import re
 import unicodedata
+from collections import Counter
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
-from itertools import dropwhile, takewhile
+from itertools import dropwhile, islice, takewhile
 from pathlib import Path
 
 import numpy as np
@@ -25,11 +29,15 @@ DIGITS = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[ed][+-]?\d+)?"
 _NUMBER = re.compile(f"{DIGITS}|[+-]?(?:nan|inf)", re.IGNORECASE)
 BRACKETS = r"\[.*?\]|\((?:[^()]|\([^()]*\))*\)"
 _UNIT = re.compile(
-    r"\[.*\]|\(.*\)|-*|n/a|none|db|[gmt]?hz|1/cm|cm\^?-1|arcmin|arcsec|deg(?:rees)?|rad|"
+    r"\[.*\]|\(.*\)|-*|n/a|none|db|[gmt]?hz|1/cm|cm\^?-1|arcmin|arcsec|deg(?:rees?)?|"
+    r"rad(?:ians?)?|h(?:ours?)?|[hd]:?m:?s|"
     r"[nmu\u03bc]?k(?:[\W_].*|arcmin|cmb.*|rj.*)?",
     re.IGNORECASE,
 )
 _COMMENT = re.compile(r"#|!|//|^\s*[%;](?![\s;]*[\d+-])")
+_QUOTED_NAME = re.compile(r'(?<![^\s,;|])"[^"#!][^"]*"')
+_WORD = re.compile(r"""(?:"[^"]*"|'[^']*'(?!\S)|\S+)""")
+_SAMPLED_ROWS = 200  # enough to tell the separator
 _SPREADSHEET_ERROR = re.compile(r"#(?:N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?)")
 
 
@@ -52,6 +60,16 @@ class NumberTable:
 
     def in_decibels(self, index: int) -> bool:
         return any(re.search(r"(?<![a-z])dbi?(?![a-z])", h.lower()) for h in self.headings(index))
+
+
+@dataclass(frozen=True)
+class CellTable:
+    """Columns that may hold words as well as numbers."""
+
+    columns: Sequence[Sequence[str] | Array]
+    names: list[str]  # empty if the columns have none
+    units: list[str]  # one for each column
+    notes: str = ""  # titles and comments
 
 
 def read_text(path: Path) -> str:
@@ -87,7 +105,21 @@ def read_lines(path: Path) -> list[str]:
 
 
 def without_comment(line: str) -> str:
-    return _COMMENT.split(_SPREADSHEET_ERROR.sub("error", line), maxsplit=1)[0]
+    line = _SPREADSHEET_ERROR.sub("error", line)
+    mark = _COMMENT.search(_QUOTED_NAME.sub(lambda name: "x" * len(name[0]), line))
+    return line[: mark.start()] if mark else line
+
+
+def split_cells(line: str, separator: str, word: re.Pattern[str] = _WORD) -> list[str]:
+    """A line's cells without their quotes. A space stands for any gap between two `word`s."""
+    if separator in ",;|":
+        with suppress(csv.Error):
+            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+            return [cell.strip() for cell in cells]
+    if separator.startswith("\t"):
+        kept = line if separator == "\t" else line.strip()
+        return [cell.strip(' "') for cell in re.split(separator, kept)]
+    return [cell.strip('"') for cell in word.findall(line)]
 
 
 def read_numbers(path: Path) -> NumberTable:
@@ -210,6 +242,11 @@ def header_cells(line: str) -> list[list[str]]:
     return [indexed, list(dropwhile(lambda cell: not cell, cells)), [w.strip() for w in words]]
 
 
+def is_total(cells: Sequence[str]) -> bool:
+    """Whether a row sums up the others, as spreadsheets add one."""
+    return any(re.fullmatch(r"(?i)(?:total|sum|combined):?", cell) for cell in cells[:2])
+
+
 def is_unit_line(cells: list[str]) -> bool:
     return all(map(_UNIT.fullmatch, cells))
 
@@ -225,3 +262,105 @@ def _headings(preamble: list[str], width: int) -> list[str]:
             if all(re.search(r"[^\W\d]", cell) for cell in cells):
                 return [f"{c} [{u}]" for c, u in zip(cells, units, strict=True)] if units else cells
     return units if re.search(r"\w", "".join(units)) else []
+
+
+def read_cells(
+    lines: Sequence[str], is_value: Callable[[str], object], is_heading: Callable[[str], object]
+) -> CellTable:
+    """A table whose rows hold two values or more, among any words.
+
+    Its header is the last line with a cell that `is_heading`, even in a comment. Every line below
+    that is a row, a rule or the units, so that no spoilt row is passed over as a title.
+    """
+    bare = [without_comment(line) for line in lines]
+    sample = [line for line in bare if line.strip()][-_SAMPLED_ROWS:]
+    separator = max(
+        ("\t", "\t+", ";", "|", ",", " "),
+        key=lambda mark: _commonest_width([_row(line, mark) for line in sample], is_value)[1],
+    )
+    split = [_row(line, separator) for line in bare]
+    width = _commonest_width(split, is_value)[0]
+    full = [n for n, row in enumerate(split) if len(row) == width and _is_row(row, is_value)]
+    if not full:
+        raise InputError("holds no rows of numbers")
+    used = [i for i in range(width) if any(split[n][i] for n in full)]
+    numbers, headers = set(full), []
+    for n, line in enumerate(lines[: full[-1]]):
+        if n in numbers or (n > full[0] and not bare[n].strip()):
+            continue
+        if any(is_heading(cell) for way in header_cells(line) for cell in way):
+            headers.append(n)
+    first = next(n for n in full if not headers or n > headers[0])
+    # The cells of each line above the rows, if it has one for each column.
+    above = {n: _over_columns(lines[n], split[n], width, used) for n in range(first)}
+    worded = [n for n, cells in above.items() if cells and re.search(r"\w", "".join(cells))]
+    unit_lines = [n for n in worded if sum(map(_is_unit, above[n])) > 1 and n not in headers]
+    typed = [n for n in worded if bare[n].strip() and n not in unit_lines]
+    unknown = [n for n in typed if all(above[n])]  # a spreadsheet's title fills one cell
+    header = max([n for n in headers if n in worded] or headers or unknown, default=-1)
+    if header >= 0 and header not in worded:
+        raise InputError(
+            f"its heading '{lines[header].strip()[:60]}' must have one name for each of its "
+            f"{len(used)} columns"
+        )
+    unit_lines += [n for n in typed if n > header >= 0 and not any(map(is_value, above[n]))]
+    rows = []
+    for n, row in enumerate(split):
+        is_title = n < first and (n <= header or (header < 0 and not _is_spoilt_row(row)))
+        repeated = n > header >= 0 and lines[n] == lines[header]
+        if (
+            is_title
+            or repeated
+            or n in unit_lines
+            or is_total(row)
+            or not re.search(r"\w", bare[n])
+        ):
+            continue
+        if len(row) != width:
+            raise InputError(
+                f"its rows must be all of one length, and line {n + 1} has {len(row)} cells where "
+                f"others have {width}: '{lines[n].strip()[:60]}'"
+            )
+        rows.append(row)
+    notes = [
+        line if n < first else line[len(bare[n]) :] * (not bare[n].strip())
+        for n, line in enumerate(lines)
+        if n != header and n not in unit_lines
+    ]
+    return CellTable(
+        [[row[i] for row in rows] for i in used],
+        above.get(header, []),
+        [" ".join(above[n][k] for n in unit_lines) for k in range(len(used))],
+        "\n".join(filter(None, notes)),
+    )
+
+
+def _row(line: str, separator: str) -> list[str]:
+    if separator == "," and _has_inner_comma(line) and not re.search(r"\D,|,\D|\.", line):
+        return []  # its commas are decimal
+    return split_cells(line, separator)
+
+
+def _is_row(cells: Sequence[str], is_value: Callable[[str], object]) -> bool:
+    return len([*islice(filter(is_value, cells), 2)]) == 2
+
+
+def _is_unit(cell: str) -> bool:
+    return bool(cell.strip("-") and _UNIT.fullmatch(cell))
+
+
+def _commonest_width(
+    rows: Sequence[list[str]], is_value: Callable[[str], object]
+) -> tuple[int, int]:
+    """The number of cells that most rows have, and how many have it. In a tie, titles lose."""
+    widths = Counter(len(row) for row in reversed(rows) if _is_row(row, is_value))
+    return widths.most_common(1)[0] if widths else (0, 0)
+
+
+def _over_columns(line: str, own: list[str], width: int, used: Sequence[int]) -> list[str]:
+    """A line's cell for each of the `used` columns, or nothing if it does not fit over them."""
+    line = re.sub(r"(?i)^[\s#%!/]*(?:columns?|fields?|units?|format) ?[:=]", "", line)
+    for cells in (own, *header_cells(line), *header_cells(without_comment(line))):
+        if len(cells) in (width, len(used)):
+            return [cells[i] for i in used] if len(cells) == width else cells
+    return []

@@ -266,7 +266,7 @@ def test_holes_are_cut_alike_in_car_and_nested_channels(clean):
         ("x y r\n1 2 3\n", "needs the columns RA and DEC"),
         ("# RA DEC radius of each\n1 2 3\n", "one name for each of its 3 columns"),
         ("10 95 3\n", "past a pole"),
-        ("ra dec radius\n12:30:00 2 3\n", "not all numbers"),
+        ("ra dec radius\n12:3x:00 2 3\n", "not all numbers"),
         ("1 2 3\n4 5\n", "all of one length"),
     ],
 )
