@@ -118,3 +118,16 @@ def read_beam(file, *where, findings=None):
 
 def read_bandpass(file, nominal, *where, findings=None, weighting=None):
     return bandpasses.read_bandpass(Curve(file, *where), nominal, findings or Findings(), weighting)
+
+
+def write_act_passbands(path, **bands):
+    """Flat in surface brightness between each band's edges, with noise beyond its bounds."""
+    ghz = np.linspace(60, 300, 481)
+    with h5py.File(path, "w") as file:
+        for name, (low, high) in bands.items():
+            beyond = (ghz <= low - 5) | (ghz >= high + 5)
+            band = ((ghz > low) & (ghz < high)) * (ghz / high) ** 2 + 0.05 * beyond
+            file[f"{name}/frequencies"], file[f"{name}/mean_band"] = ghz, band
+            file[f"{name}/lower_systematic"] = 0.9 * band**2
+            file[f"{name}/integration_bounds"] = [low - 5.0, high + 5.0]
+    return path

@@ -16,6 +16,7 @@ import pytest
 from astropy.io import fits
 from astropy.table import Table
 from car_skies import car_map, channel_alm, components, geometry, write_car
+from layouts import fits_table, write_act_passbands
 from pixell import enmap
 from skies import dust_scaling, make_sky, relative_error, to_maps
 
@@ -184,6 +185,9 @@ def test_the_act_example_on_small_files_in_its_layout(tmp_path):
     (tmp_path / "run.toml").write_text(text)
     (tmp_path / "sources.txt").write_text("RA DEC\n10.2 -20.3\n")
     grid, rng = geometry((-63, 23), None, degrees=0.75), np.random.default_rng(0)
+    edges = {"PA5_f090": (79, 101), "PA5_f150": (135, 165), "PA4_f220": (200, 240)}
+    write_act_passbands(tmp_path / "AdvACT_Passbands.h5", **edges)
+    ell, model = np.arange(8001), [fits.PrimaryHDU()]
     for channel in tomllib.loads(text)["channel"]:
         alm = channel_alm(channel["frequency"])
         if "file" in channel:
@@ -191,12 +195,21 @@ def test_the_act_example_on_small_files_in_its_layout(tmp_path):
             kelvin += 2e-8 * rng.standard_normal(kelvin.shape)
             columns = dict(zip(["I_STOKES", "Q_STOKES", "U_STOKES"], kelvin, strict=True))
             write_like_planck(tmp_path / channel["file"], columns, "Kcmb")
+            beam = hp.gauss_beam(np.radians(7 / 60), 4000)
+            fits_table(T=beam, E=beam, B=beam).writeto(tmp_path / channel["beam"])
+            wavenumbers = channel["frequency"] / 29.98 * np.linspace(0.9, 1.1, 9)
+            model.append(fits_table(WAVENUMBER=wavenumbers, TRANSMISSION=np.ones(9)))
+            model[-1].name = channel["bandpass"]["extension"]
+            fits.HDUList(model).writeto(tmp_path / channel["bandpass"]["file"], overwrite=True)
             continue
+        np.savetxt(tmp_path / channel["beam"], np.c_[ell, 1e-7 * np.exp(-((ell / 4e3) ** 2))])
         sky, cards = car_map(alm, *grid), {"BUNIT": "uK", "FREQ": channel["name"][-4:]}
         for split, ivar in zip(channel["splits"], channel["ivar"], strict=True):
-            write_car(tmp_path / split, sky + 0.02 * rng.standard_normal(sky.shape), **cards)
+            path = tmp_path / (split["t"] if isinstance(split, dict) else split)
+            write_car(path, sky + 0.02 * rng.standard_normal(sky.shape), **cards)
             write_car(tmp_path / ivar, enmap.full(*grid, 2500.0))
     result = needlet_pilc.clean(tmp_path / "run.toml")
+    assert set(result.channels("T")) - set(result.channels("QU")) == {"act_pa4_f220"}
     found, expected = enmap.read_map(result.run["fits"]), car_map(components()[0], *grid)
     good = (result.taper() > 0.999) & (found[0] != 0)
     assert np.count_nonzero((result.taper() > 0.999) & ~good) < 9

@@ -60,8 +60,8 @@ def init(
         list[Path],
         typer.Argument(
             metavar="FILE",
-            help="The maps at each frequency. You may add a mask, and Planck's instrument model "
-            "(RIMO) for its bandpasses.",
+            help="The maps at each frequency. You may add a mask, beams and bandpasses. Those "
+            "that lie beside the maps are found without being named.",
         ),
     ],
     output: Annotated[

@@ -5,21 +5,29 @@ import os
 import re
 from collections import defaultdict
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from ..core.errors import Findings, InputError
-from ..io.file_names import HFI_TOP_HATS, NameHints, is_mask_name, name_hints, stokes_in_name
-from ..io.files import check_new, check_output, file_format, replacing, writing
-from ..io.maps.columns import Column, held_stokes, is_single_map, lone_column
+from ..io.file_names import (
+    HFI_TOP_HATS,
+    NameHints,
+    is_mask_name,
+    is_smoothed_name,
+    name_hints,
+    part_in_name,
+    stokes_in_name,
+)
+from ..io.files import check_new, check_output, replacing, writing
+from ..io.maps.columns import Column, column_labels, held_stokes, is_single_map, lone_column
 from ..io.maps.labels import canonical, is_blank, stokes_of
 from ..io.maps.opening import MapOpener, column_unit
 from ..io.maps.storage import MapTable, TableHeader
-from ..io.tables.curves import list_tables
+from ..io.maps.weights import holds_only_weights
 from ..io.units import EXAMPLES, parse_unit
 from .grouping import ChannelFiles, grouped
 from .inspection import holds_mask
+from .pairing import BandTable, band_tables, best_tables, files_beside
 
 _GHZ_PER = {"ghz": 1.0, "mhz": 1e-3, "hz": 1e-9}
 _PREAMBLE = """\
@@ -80,7 +88,7 @@ def write_draft(paths: Sequence[Path], run_file: Path, *, force: bool) -> list[s
 
 
 def draft_run(paths: Sequence[Path], run_file: Path) -> str:
-    findings, tables, bands = Findings(), {}, dict[str, tuple[Path, str]]()
+    findings, tables, given_tables = Findings(), {}, dict[Path, list[BandTable]]()
     for path in dict.fromkeys(paths):
         with findings.checking():
             if re.search("[\ud800-\udfff]", str(path)):
@@ -88,12 +96,18 @@ def draft_run(paths: Sequence[Path], run_file: Path) -> str:
             try:
                 tables[path] = MapOpener(findings).tables(path)
             except InputError:
-                if not (found := _planck_bands(path)):
+                if not (found := band_tables(path)):
                     raise
-                bands |= found
+                given_tables[path] = found
     findings.raise_problems()
     masks = [p for p in tables if is_mask_name(p.name) and holds_mask(tables[p][0])]
-    groups, strays = grouped([path for path in tables if path not in masks])
+    # Weights that are not named ivar cannot be grouped by name, and are no channel either.
+    weights = [
+        path
+        for path in tables
+        if part_in_name(path.name).kind != "ivar" and holds_only_weights(tables[path])
+    ]
+    groups, strays = grouped([path for path in tables if path not in masks + weights])
     channels = _channels({group.first: tables[group.first] for group in groups})
     _attach(groups, channels)
     if not channels:
@@ -111,11 +125,18 @@ def draft_run(paths: Sequence[Path], run_file: Path) -> str:
     ):
         note = "CHECK: the channels cover different skies; this cleans all that any of them sees"
         lines.append(f'# footprints = "each"  # {note}')
+    beside = [path for path in files_beside(tables) if path not in paths]
+    curves = [t for found in (*given_tables.values(), *map(band_tables, beside)) for t in found]
+    strays += weights + [
+        path
+        for path, found in given_tables.items()
+        if not any(table.suits(c.path.name, c.ghz) for table in found for c in channels)
+    ]
     lines += [f"# CHECK: {_path_text(path, folder)} belongs to none of the maps" for path in strays]
     given = [channel.hints.name for channel in channels]
     for channel in channels:
         block = _channel_lines(channel, folder, named=given.count(channel.hints.name) == 1)
-        block += _bandpass_lines(channel, bands, folder)
+        block += _table_lines(channel, curves, folder)
         if channel.ghz and (count := [other.ghz for other in channels].count(channel.ghz)) > 1:
             block.append(f"# CHECK: {count} files are at this frequency; keep only full maps")
         if channel.held and not channel.held.keys() & methods.keys():
@@ -130,7 +151,7 @@ def _channels(tables: dict[Path, Sequence[MapTable]]) -> list[_Channel]:
     groups: dict[tuple[Path, str], dict[str, Path]] = defaultdict(dict)
     for path, found in tables.items():
         for stokes, rest in stokes_in_name(path.name) if is_single_map(found) else ():
-            if stokes_of(found[0].header.columns[0]) in (None, "T", stokes):
+            if stokes_of(column_labels(found[0])[0]) in (None, "T", stokes):
                 groups[path.parent, rest][stokes] = path
     channels, left = [], dict(tables)
     for group in groups.values():
@@ -216,29 +237,30 @@ def _channel_lines(channel: _Channel, folder: Path, *, named: bool) -> list[str]
         lines.append(f"frequency = {hints.ghz:.10g}  # CHECK: GHz, from the file's name")
     else:
         lines.append("# frequency =  # TODO: GHz; needed for a unit other than CMB kelvin")
-    return [*lines, _beam_line(channel), *_unit_lines(channel), *_label_lines(channel)]
+    return [*lines, *_unit_lines(channel), *_label_lines(channel)]
 
 
-def _planck_bands(path: Path) -> dict[str, tuple[Path, str]]:
-    """The bandpasses in one of Planck's instrument models, by the names of their channels."""
-    names: list[str] = []
-    with suppress(InputError):
-        names = [*list_tables(path)] if file_format(path) == "fits" else []
-    matches = (re.fullmatch(r"BANDPASS_F?(\d{3})", name) for name in names)
-    return {f"planck_{match[1]}": (path, match[0]) for match in matches if match}
-
-
-def _bandpass_lines(
-    channel: _Channel, bands: dict[str, tuple[Path, str]], folder: Path
-) -> list[str]:
-    name = channel.hints.name or ""
-    if name in bands:
-        path, extension = bands[name]
-        return [f'bandpass = {{file = {_path_text(path, folder)}, extension = "{extension}"}}']
-    if name.startswith("planck") and (edges := HFI_TOP_HATS.get(channel.hints.ghz or 0)):
+def _table_lines(channel: _Channel, curves: Sequence[BandTable], folder: Path) -> list[str]:
+    """The channel's beam and bandpass: tables if any suit it, and else what its name suggests."""
+    name, lines = channel.path.name, {"beam": [_beam_line(channel)], "bandpass": []}
+    edges = HFI_TOP_HATS.get(channel.hints.ghz or 0)
+    if edges and (channel.hints.name or "").startswith("planck"):
         note = "a top-hat with Planck's MJy/sr per K_CMB; the band itself is in HFI's RIMO file"
-        return [f"bandpass = {edges}  # CHECK: {note}"]
-    return []
+        lines["bandpass"] = [f"bandpass = {edges}  # CHECK: {note}"]
+    smoothed = is_smoothed_name(name) or "FWHMUNIT" in channel.header.cards
+    for key in ["bandpass"] if smoothed else ["beam", "bandpass"]:
+        found = []
+        for table in best_tables(curves, key, name, channel.ghz):
+            assert isinstance(table.curve.file, Path)
+            where, extension = _path_text(table.curve.file, folder), table.curve.extension
+            if extension is not None:
+                where = f"{{file = {where}, extension = {_quoted(str(extension))}}}"
+            found.append(f"{key} = {where}")
+        if len(found) == 1:
+            lines[key] = [f"{found[0]}  # CHECK: paired with the map by their names"]
+        else:
+            lines[key] += [f"# {line}  # TODO: choose one of these {key} tables" for line in found]
+    return lines["beam"] + lines["bandpass"]
 
 
 def _beam_line(channel: _Channel) -> str:

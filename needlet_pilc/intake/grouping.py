@@ -24,12 +24,14 @@ class ChannelFiles:
 
 
 def grouped(paths: Sequence[Path]) -> tuple[list[ChannelFiles], list[Path]]:
-    """The channels, and the files of inverse variance that belong to none."""
+    """The channels, and the files that belong to none and are no sky."""
     groups = defaultdict[tuple[Path, str], dict[tuple[str, str | None], Path]](dict)
     channels, strays = [], []
     for path in paths:
         part = part_in_name(path.name)
-        if groups[path.parent, part.channel].setdefault((part.kind, part.split), path) != path:
+        if part.kind == "other":
+            strays.append(path)
+        elif groups[path.parent, part.channel].setdefault((part.kind, part.split), path) != path:
             strays += [path] * (part.kind == "ivar")
             channels += [ChannelFiles(path)] * (part.kind != "ivar")
     for group in groups.values():

@@ -12,10 +12,11 @@ from ..engine.result import Result
 from ..ilc.passband import Passband
 from ..io.file_names import name_hints, part_in_name
 from ..io.files import file_format, is_gzip
-from ..io.maps.columns import Column, held_stokes
+from ..io.maps.columns import Column, column_labels, held_stokes
 from ..io.maps.labels import canonical, is_blank
 from ..io.maps.opening import MapOpener, column_unit
 from ..io.maps.storage import MapTable, RowTable, TableHeader
+from ..io.maps.weights import holds_only_weights, is_weighted
 from ..io.results import is_result, is_study
 from ..io.tables.bandpasses import read_bandpass
 from ..io.tables.beams import read_beam
@@ -108,15 +109,17 @@ def _map_facts(path: Path, tables: Sequence[MapTable]) -> Facts:
         header, tallies = table.header, _tallies(table)
         masks += [tally.is_mask for tally in tallies]
         facts += _table_facts(table, polarized="QU" in held)
-        for index, (name, tally) in enumerate(zip(header.columns, tallies, strict=True)):
+        for index, (name, tally) in enumerate(zip(column_labels(table), tallies, strict=True)):
             role = None if tally.is_mask else roles.get((table, index))
             read = f"read as {role}; " if role else ""
             facts.append((f"column {index}", f"{name}: {read}{tally.text(header.pixelization)}"))
     stored = _FORMATS[file_format(path)] + (", gzip" if is_gzip(path) else "")
     if all(masks):
         return [("kind", "mask"), ("format", stored), *(f for f in facts if f[0] != "convention")]
-    if part_in_name(path.name).kind == "ivar":
-        kind = "inverse variance, by its name; give it as a channel's `ivar`"
+    named = part_in_name(path.name).kind
+    if named in ("ivar", "other") or holds_only_weights(tables):
+        kind = "inverse variance or other noise weights; give it as a channel's `ivar`"
+        kind = "a by-product of map-making, by its name" if named == "other" else kind
         return [("kind", kind), ("format", stored), *(f for f in facts if f[0] != "convention")]
     holds = ", ".join("".join(held)) or "none found by name; give `columns`, or a file for each"
     units = dict.fromkeys(map(_unit_text, roles or [(tables[0], 0)]))
@@ -151,6 +154,8 @@ def _table_facts(table: MapTable, *, polarized: bool) -> Facts:
     if polarized:
         convention = _label_text(header, "convention") or "not stated; taken as COSMO"
         facts.append(("convention", convention + ("; U changes sign" * (convention == "IAU"))))
+    if is_weighted(table):
+        facts.append(("weighted", "holds the sky times its weights, by which a run divides it"))
     if header.zero_is_missing:
         facts.append(("zeros", "count as missing in a channel, as in TOAST's and ACT's maps"))
     return [(key, text) for key, text in facts if text]
@@ -216,9 +221,9 @@ def _result_facts(result: Result) -> Facts:
 
 
 def _is_table(path: Path) -> bool:
-    """Whether a FITS or .npy file holds tables of numbers."""
+    """Whether a FITS, HDF5 or .npy file holds tables of numbers."""
     try:
-        return bool(list_tables(path) if file_format(path) == "fits" else read_table(Curve(path)))
+        return bool(list_tables(path) if file_format(path) != "npy" else read_table(Curve(path)))
     except InputError:
         return False
 
@@ -226,7 +231,7 @@ def _is_table(path: Path) -> bool:
 def _curve_facts(curve: Curve, frequency: float | None, *refusals: str) -> Facts:
     """`refusals` say why the file is not something else."""
     assert isinstance(curve.file, Path)
-    whole = curve.extension is None and file_format(curve.file) == "fits"
+    whole = curve.extension is None and file_format(curve.file) in ("fits", "hdf5")
     if whole and len(tables := list_tables(curve.file)) > 1:
         kind = f"{len(tables)} tables; `beam` and `bandpass` choose one with `extension`"
         return [("kind", kind), *(("table", f"{n}: {_contents(t)}") for n, t in tables.items())]

@@ -28,9 +28,11 @@ _WMAP = {
 }  # fmt: skip
 _QUIJOTE = {"11": (11.1, 55.4), "13": (12.9, 55.8), "17": (16.8, 39.0), "19": (18.8, 40.3)}
 _NUMBER = r"(?<![\d.])(\d+(?:[.p]\d+)?)[ _-]?"
+_SMOOTHED_TO = _NUMBER + "(arcmin|amin|acm|deg)(?!rad)"
 _STOKES_WORD = re.compile(r"(?<![a-z0-9])(?:stokes|map)?([itqu])(?:stokes|map|pol)?(?![a-z0-9])")
 _WORD = r"(?<![a-z0-9])(?:{})(?![a-z0-9])"
-_KIND = _WORD.format("map_srcfree|map|ivar")
+# By the words of a name, in order of precedence. Cross-linking and source maps are no sky.
+_KINDS = {"other": "xlink|srcs", "ivar": "ivar", "map_srcfree": "srcfree", "map": "map"}
 _SPLIT = _WORD.format(
     r"(?:set|split|half|halfmission|halfring|ringhalf|hm)[_-]?(?:\d+|[ab])"
     r"|(?:odd|even)(?:ring)?|[ab]$"
@@ -43,7 +45,7 @@ def name_hints(file_name: str) -> NameHints:
     hints = _instrument(text)
     if hints.ghz is None and (match := re.search(_NUMBER + "([gm])hz", text)):
         hints = replace(hints, ghz=_number(match[1]) / (1 if match[2] == "g" else 1000) or None)
-    if match := re.search(_NUMBER + "(arcmin|amin|acm|deg)(?!rad)", text):
+    if match := re.search(_SMOOTHED_TO, text):
         return replace(hints, fwhm=_number(match[1]) * (60 if match[2] == "deg" else 1))
     if re.search("smth|smooth", text):
         # WMAP and QUIJOTE release theirs at one degree. Anyone else's could be at any beam.
@@ -66,17 +68,21 @@ class PartOfChannel(NamedTuple):
 
     channel: str  # the name without the words below
     split: str | None  # None for the whole data
-    kind: str  # map, map_srcfree or ivar
+    kind: str  # map, map_srcfree, ivar or other
 
 
 def part_in_name(file_name: str) -> PartOfChannel:
     text = re.sub(r"(\.(fits?|gz|h5|hdf5?|npy))+$", "", file_name.lower())
-    kinds = re.findall(_KIND, text)
-    kind = "ivar" if "ivar" in kinds else "map_srcfree" if "map_srcfree" in kinds else "map"
-    text = re.sub(_KIND, "", text).rstrip("_-.")
+    kind = next((k for k, words in _KINDS.items() if re.search(_WORD.format(words), text)), "map")
+    text = re.sub(_WORD.format("|".join(_KINDS.values())), "", text).rstrip("_-.")
     split = re.search(_SPLIT, text)
     rest = re.sub(_WHOLE_DATA, "", re.sub(_SPLIT, "", text))
     return PartOfChannel(re.sub(r"[_.-]+", "_", rest).strip("_"), split and split[0], kind)
+
+
+def is_smoothed_name(file_name: str) -> bool:
+    """Whether the name says that the map no longer has its instrument's beam."""
+    return re.search(f"smth|smooth|{_SMOOTHED_TO}", file_name.lower()) is not None
 
 
 def is_mask_name(file_name: str) -> bool:

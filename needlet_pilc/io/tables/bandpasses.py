@@ -9,7 +9,7 @@ from ...core.errors import Findings, InputError
 from ...core.streams import Array
 from ...ilc.passband import Passband
 from ..units import GHZ_PER, stated_unit
-from .curves import Curve, finite, other_columns, read_table
+from .curves import ACT_BAND, Curve, finite, other_columns, read_table
 from .text import NumberTable
 
 SURFACE_BRIGHTNESS, BRIGHTNESS_TEMPERATURE = "surface_brightness", "brightness_temperature"
@@ -84,7 +84,9 @@ def _rises(values: Array) -> bool:
 
 def _transmission_column(curve: Curve, table: NumberTable, axis: int, findings: Findings) -> int:
     columns = other_columns(curve, table, axis)
-    named = [i for i in columns if re.match(r"trans|resp|weight", table.label(i).lower())]
+    named = [
+        i for i in columns if re.match(f"trans|resp|weight|{ACT_BAND}$", table.label(i).lower())
+    ]
     first, *others = named or columns
     if any(table.values[index].max() > 0.5 * table.values[first].max() for index in others):
         findings.warn(
@@ -128,7 +130,7 @@ def _frequency_unit(
 
 
 def _usual_weighting(curve: Curve, table: NumberTable, centre: float, findings: Findings) -> str:
-    if re.match(r"BANDPASS_0(?:30|44|70)(?!\d)", table.preamble):
+    if ACT_BAND in table.names or re.match(r"BANDPASS_0(?:30|44|70)(?!\d)", table.preamble):
         return BRIGHTNESS_TEMPERATURE
     titles = f"{curve.file_name} {table.preamble}".upper()
     for survey, highest in _RADIOMETERS.items():

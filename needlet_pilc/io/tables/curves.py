@@ -1,4 +1,4 @@
-"""Tables of a function, from FITS, text, .npy files or arrays, before their meaning is known."""
+"""Tables of a function, from any kind of file or an array, before their meaning is known."""
 
 import io
 import re
@@ -9,13 +9,18 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 
 from ...core.errors import InputError, suggestion
 from ...core.limits import MAX_TEXT_BYTES
 from ...core.streams import Array
 from ..files import file_format, open_bytes
+from ..hdf5 import read_hdf5, text_attribute
 from .text import NumberTable, read_numbers
+
+#: The column of ACT's HDF5 passbands: the response to a Rayleigh-Jeans source.
+ACT_BAND = "mean_band"
 
 _MULTIPOLE_NAMES = ("l", "ell", "ells", "multipole", "multipoles")
 _NOT_VALUES = re.compile(r"^index$|(?<![a-z])(?:err|unc|sigma|std|flag)|err(?:or)?$", re.IGNORECASE)
@@ -43,13 +48,16 @@ def read_table(curve: Curve) -> NumberTable:
     """Only a FITS table may hold NaN, with which releases pad the columns of their errors."""
     file = curve.file
     kind = file_format(file) if isinstance(file, Path) else "array"
-    if curve.extension is not None and kind != "fits":
-        raise InputError(f"{curve}: `extension` is for FITS files, and this is not one")
+    if curve.extension is not None and kind not in ("fits", "hdf5"):
+        raise InputError(f"{curve}: `extension` is for FITS and HDF5 files, and this is not one")
     if not isinstance(file, Path):
         return _array_table(curve, file)
     if kind == "fits":
         with _fits_tables(file) as tables:
             return _fits_numbers(_chosen(curve, tables))
+    if kind == "hdf5":
+        with read_hdf5(file) as content:
+            return _hdf5_numbers(_chosen(curve, _hdf5_tables(file, content)))
     if kind == "npy":
         with _whole(file) as content:
             return _array_table(curve, np.load(io.BytesIO(content), allow_pickle=False))
@@ -58,7 +66,10 @@ def read_table(curve: Curve) -> NumberTable:
 
 
 def list_tables(path: Path) -> dict[str, NumberTable]:
-    """The tables of a FITS file that are not maps, each by the `extension` that selects it."""
+    """The tables of a FITS or HDF5 file that are not maps, by the `extension` of each."""
+    if file_format(path) == "hdf5":
+        with read_hdf5(path) as file:
+            return {g.name.strip("/"): _hdf5_numbers(g) for g in _hdf5_tables(path, file).values()}
     with _fits_tables(path) as tables:
         names = [table.name for table in tables.values()]
         return {
@@ -123,13 +134,13 @@ def _chosen(curve: Curve, tables: dict[int, Any]) -> Any:
     found = {
         number: table
         for number, table in tables.items()
-        if curve.extension is None or wanted in (str(number), table.name.upper())
+        if curve.extension is None or wanted in (str(number), table.name.strip("/").upper())
     }
     if not found:
-        choices = [table.name or str(number) for number, table in tables.items()]
+        choices = [table.name.strip("/") or str(number) for number, table in tables.items()]
         raise InputError(f"{curve}: there is no such table; {suggestion(wanted, choices)}")
     if len(found) > 1:
-        names = [table.name or str(number) for number, table in found.items()]
+        names = [table.name.strip("/") or str(number) for number, table in found.items()]
         raise InputError(
             f"{curve}: holds {len(found)} tables ({', '.join(names[:4])}"
             f"{', ...' * (len(names) > 4)}), which `inspect` lists; choose one with "
@@ -151,6 +162,39 @@ def _fits_numbers(table: Any) -> NumberTable:
         values, names, units = [*values, first + np.arange(length)], [*names, "l"], [*units, ""]
     title = " ".join(str(table.header.get(key, "")) for key in ("EXTNAME", "TELESCOP", "INSTRUME"))
     return NumberTable(np.array(values, float).reshape(-1, length), names, units, title.strip())
+
+
+def _hdf5_tables(path: Path, file: h5py.File) -> dict[int, h5py.Group]:
+    """The file or its groups, where they hold several short columns."""
+    groups = [file, *(item for item in file.values() if isinstance(item, h5py.Group))]
+    tables = dict(enumerate(group for group in groups if len(_hdf5_columns(group)) > 1))
+    if not tables:
+        raise InputError(
+            f"{path}: holds no group of columns, where a table of a function is needed"
+        )
+    return tables
+
+
+def _hdf5_columns(group: h5py.Group) -> dict[str, h5py.Dataset]:
+    lists = {
+        name: item
+        for name, item in group.items()
+        if isinstance(item, h5py.Dataset) and item.ndim == 1 and item.dtype.kind in "fiu"
+    }
+    length = max((item.size for item in lists.values()), default=0)
+    return {name: item for name, item in lists.items() if item.size == length <= _LONGEST}
+
+
+def _hdf5_numbers(group: h5py.Group) -> NumberTable:
+    columns = _hdf5_columns(group)
+    values = np.array([column[()] for column in columns.values()], float)
+    units = {name: text_attribute(c.attrs, "unit") or "" for name, c in columns.items()}
+    if columns.keys() >= {"frequencies", ACT_BAND}:
+        units["frequencies"] = units["frequencies"] or "GHz"
+        if "integration_bounds" in group:  # beyond them, ACT's measurement is only noise
+            ghz, bounds = columns["frequencies"][()], group["integration_bounds"][()]
+            values = values[:, (bounds.min() < ghz) & (ghz < bounds.max())]
+    return NumberTable(values, [*columns], [*units.values()], group.name.strip("/"))
 
 
 def multipole_column(names: Sequence[str]) -> int | None:

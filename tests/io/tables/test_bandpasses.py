@@ -4,7 +4,15 @@ import h5py
 import numpy as np
 import pytest
 from astropy.io import fits
-from layouts import assert_same, fits_table, read, read_bandpass, text_table, write_fits
+from layouts import (
+    assert_same,
+    fits_table,
+    read,
+    read_bandpass,
+    text_table,
+    write_act_passbands,
+    write_fits,
+)
 from scipy.integrate import quad
 from skies import channels_of, make_sky, rj_to_cmb
 
@@ -184,3 +192,13 @@ def test_lfi_model_weights_brightness_temperature(public, name):
     expected = np.trapezoid(passed / ghz**3, ghz) / np.trapezoid(passed / rj_to_cmb(ghz), ghz)
     band = read_bandpass(path, None, f"BANDPASS_{name}")
     assert band.in_cmb_units(lambda nu: nu**-3) == pytest.approx(expected, rel=2e-5)
+
+
+def test_acts_passbands_weight_brightness_temperature_within_their_bounds(tmp_path):
+    path = write_act_passbands(tmp_path / "bands.h5", PA5_f090=(79, 112), PA5_f150=(126, 171))
+    band = read_bandpass(path, 90, "pa5_f090")
+    assert band.shares @ band.ghz == pytest.approx((79 + 112) / 2, abs=0.01)
+    assert 74 < band.ghz[0] < band.ghz[-1] < 117
+    assert read_bandpass(path, None, "PA5_f150").ghz[-1] < 176
+    with pytest.raises(InputError, match=r"2 tables \(PA5_f090, PA5_f150\).*extension"):
+        read_bandpass(path, 90)
