@@ -1,5 +1,6 @@
 """Maps and matrices as coloured images. A page shows them as they are, without a plot around."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -77,5 +78,12 @@ def plain_unit(unit: str) -> str:
     return unit.replace("uK_CMB", "\N{MICRO SIGN}K").replace("^2", "\N{SUPERSCRIPT TWO}")
 
 
-def shortened(name: str) -> str:
-    return name if len(name) <= 24 else f"{name[:10]}\N{HORIZONTAL ELLIPSIS}{name[-13:]}"
+def shortened(names: Sequence[str]) -> list[str]:
+    """Labels that still tell long names apart: they first lose the words that all of them share."""
+    if max(map(len, names)) <= 16:
+        return [*names]
+    words = [re.split(r"[_\s]+", name) for name in names]
+    shared = set.intersection(*map(set, words))
+    own = [" ".join(w for w in each if w not in shared) or each[-1] for each in words]
+    cut = [n if len(n) <= 20 else f"{n[:11]}\N{HORIZONTAL ELLIPSIS}{n[-8:]}" for n in own]
+    return cut if len({*cut}) == len(cut) else [f"{k}: {n}" for k, n in enumerate(cut, 1)]

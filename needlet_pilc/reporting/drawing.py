@@ -19,10 +19,7 @@ from .overview import Overview
 _DASHES = ("-", "--", ":", "-.")
 _MARKERS = "os^Dv<>PX*"
 MOST_NAMES = 32
-
-
-def _shortened(name: str) -> str:
-    return literal(shortened(name))
+_WIDEST_LEGEND = 0.5  # of its panel
 
 
 def _channel_style(k: int) -> dict[str, Any]:
@@ -32,8 +29,21 @@ def _channel_style(k: int) -> dict[str, Any]:
 
 
 def channel_legend(ax: Axes, count: int) -> None:
-    if count <= MOST_NAMES:
-        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), ncols=-(-count // 16), fontsize="small")
+    """To the right of the plot, in room that it gives up, so that no neighbour is covered."""
+    if count > MOST_NAMES:
+        return
+    for points in (8, 6.5, 5):
+        rows = max(int(ax.bbox.height * 72 / ax.figure.dpi / (1.42 * points)) - 1, 1)
+        look: dict[str, Any] = {"fontsize": points, "labelspacing": 0.3, "columnspacing": 1}
+        look["ncols"] = -(-count // rows)
+        legend = ax.legend(loc="upper left", bbox_to_anchor=(1, 1), **look)
+        share = (legend.get_window_extent().x1 - ax.bbox.x1) / ax.bbox.width
+        if share < _WIDEST_LEGEND:
+            # A layout engine, now or later, starts afresh from the grid and makes room itself.
+            ax.set_position(ax.get_position().shrunk(1 - share, 1))
+            ax.set_in_layout(True)
+            return
+    ax.legend(**look).set_in_layout(False)
 
 
 def sky_picture(ax: Axes, picture: Picture) -> None:
@@ -63,10 +73,10 @@ def weights_in_plane(ax: Axes, overview: Overview, band: int | None) -> None:
     weights = overview.mean_weights(band)
     for line in (ax.axhline, ax.axvline):
         line(0, color="0.8", linewidth=0.8, zorder=0)
-    for k, name in enumerate(overview.channels):
+    for k, name in enumerate(shortened(overview.channels)):
         look = {"color": _channel_style(k)["color"], "marker": _MARKERS[k % len(_MARKERS)]}
         for which, weight in enumerate(weights[:, k]):
-            own = {"fillstyle": "none", "markersize": 9} if which else {"label": _shortened(name)}
+            own = {"fillstyle": "none", "markersize": 9} if which else {"label": literal(name)}
             ax.plot(weight.real, weight.imag, linestyle="", **look, **own)
     height = 1.3 * (np.abs(weights.imag).max() or 0.1)
     ax.set(xlabel="Re w", ylabel="Im w", ylim=(-height, height))
@@ -77,9 +87,9 @@ def weights_by_multipole(
 ) -> None:
     weights = overview.weights_by_multipole()[2:, which]
     ax.axhline(0, color="0.8", linewidth=0.8)
-    for k, name in enumerate(overview.channels):
+    for k, name in enumerate(shortened(overview.channels)):
         values = weights[:, k].imag if imaginary else weights[:, k].real
-        ax.plot(2 + np.arange(len(values)), values, label=_shortened(name), **_channel_style(k))
+        ax.plot(2 + np.arange(len(values)), values, label=literal(name), **_channel_style(k))
     part = ("Im " if imaginary else "Re ") if overview.method.is_complex else ""
     of = f" of {name}" if (name := overview.set_names[which]) else ""
     ax.set(xlabel=MULTIPOLE, ylabel=f"{part}w{of}", xlim=(0, len(weights) + 1))

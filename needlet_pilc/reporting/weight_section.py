@@ -128,7 +128,7 @@ def _legend_width(overview: Overview) -> float:
     """In inches, for the channels' names in columns of 16."""
     if (count := len(overview.channels)) > drawing.MOST_NAMES:
         return 0.0
-    longest = max(len(shortened(name)) for name in overview.channels)
+    longest = max(map(len, shortened(overview.channels)))
     return -(-count // 16) * (0.6 + 0.07 * longest)
 
 
@@ -177,6 +177,6 @@ def covariance_picture(overview: Overview, group: int, name: str = "", *, minus:
     rms = np.sqrt(np.where(np.diag(plus) > 0, np.diag(plus), np.nan))
     matrix = (antisymmetric if minus else plus) / np.outer(rms, rms)
     limit = (float(np.nan_to_num(np.abs(matrix)).max()) or 1.0) if minus else 1.0
-    names = [shortened(name) for name in overview.inputs] * (len(rms) <= MOST_NAMES)
+    names = shortened(overview.inputs) * (len(rms) <= MOST_NAMES)
     label = "scaled C\N{MINUS SIGN}" if minus else "scaled C+"
     return Picture(name, label, matrix, (-limit, limit), np.ones(matrix.shape, bool), names)

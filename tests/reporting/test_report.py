@@ -142,6 +142,24 @@ def test_the_plots_show_the_numbers_of_the_result(clean, tmp_path):
     assert seconds == [stage["seconds"] for stage in result.stages]
 
 
+@pytest.mark.parametrize(("count", "name"), [(3, "{}GHz"), (22, "HFI_SkyMap_{}_2048_R3.01_full")])
+def test_a_legend_stays_in_its_panel_and_tells_the_channels_apart(clean, count, name):
+    maps = np.random.default_rng(0).normal(size=(count, 2, 192))
+    channels = [{"file": m, "unit": "uK_CMB", "name": name.format(k)} for k, m in enumerate(maps)]
+    result = clean(channels, domain="pixel")
+    for layout, width in ((None, 10), ("constrained", 10), (None, 5)):
+        figure = Figure((width, 3), layout=layout)
+        left, right = figure.subplots(1, 2)
+        plots.weights_by_multipole(result, left)
+        plots.weights_in_plane(result, right)
+        figure.draw_without_rendering()
+        first, second = (ax.get_legend().get_window_extent() for ax in (left, right))
+        assert first.x1 < right.bbox.x0
+        assert second.x1 <= figure.bbox.x1
+        assert first.y0 >= left.bbox.y0
+        assert len({text.get_text() for text in left.get_legend().texts}) == count
+
+
 def test_needlet_weights_are_drawn_against_multipole_and_on_the_sky(clean):
     result = clean(channels_of(MAPS, name=["a", HOSTILE, "c"]), needlet={"peaks": [0, 32]})
     ax = plots.weights_by_multipole(result, axes())
