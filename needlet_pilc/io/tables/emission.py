@@ -76,7 +76,7 @@ def read_emission(curve: Curve, unit: str | None, frequency_unit: str | None) ->
         raise InputError(
             f"{curve}: does not say the unit of its frequencies; give `frequency_unit`"
         )
-    said = _unit_in(table.headings(column))
+    said = _unit_in(*table.headings(column))
     own = parse_unit(unit) if unit else said
     if own is None or own.kind == "bare":
         lack = "whether its kelvins are CMB or RJ" if own else "the unit of its values"
@@ -91,7 +91,7 @@ def read_emission(curve: Curve, unit: str | None, frequency_unit: str | None) ->
     return Emission(frequency * GHZ_PER[along], values, own)
 
 
-def _unit_in(headings: list[str]) -> Unit | None:
-    """That of [MJy/sr], or that with which a name such as `dust_uK_RJ` ends."""
-    endings = (h[at.end() :] for h in headings for at in re.finditer(r"^|[\s_]", h))
-    return next(filter(None, map(parse_unit, endings)), None)
+def _unit_in(unit: str = "", name: str = "") -> Unit | None:
+    """That in a heading's brackets, or else that with which a name such as `dust_uK_RJ` ends."""
+    texts = [unit] if unit else [name[at.end() :] for at in re.finditer(r"^|[\s_]", name)]
+    return next(filter(None, map(parse_unit, texts)), None)

@@ -233,6 +233,7 @@ def test_bad_components_are_refused(clean, keys, message):
         ("nu [GHz], T [uK]", (None, None), "CMB or RJ"),
         ("nu [GHz], T [uK_RJ]", ("uK_CMB", None), "says that it is in uK_RJ"),
         ("nu [GHz], T [uK_RJ]", (None, "MHz"), "says that it is in GHz"),
+        ("nu [GHz], power [Hz Jy/sr]", (None, None), "the unit of its values"),
         ("nu [GHz], log10 I [Jy/sr]", (None, None), "logarithms"),
         ("wavelength [mm], I [Jy/sr]", (None, "GHz"), "against wavelength"),
     ],
