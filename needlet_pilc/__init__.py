@@ -7,9 +7,9 @@ from .core.errors import InputError, PilcError, PilcWarning
 from .core.version import __version__
 
 if TYPE_CHECKING:
+    from .engine.applying import apply
     from .engine.foreground_maps import foregrounds
     from .engine.planner import plan
-    from .engine.replay import apply
     from .engine.result import Result
     from .engine.rotation import estimate_rotation
     from .engine.runner import clean
@@ -47,7 +47,7 @@ __all__ = [
 _MODULES = {
     "Result": "engine.result",
     "Run": "engine.settings.description",
-    "apply": "engine.replay",
+    "apply": "engine.applying",
     "clean": "engine.runner",
     "estimate_rotation": "engine.rotation",
     "fit_r": "tensor.fitting",

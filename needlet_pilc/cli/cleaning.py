@@ -5,12 +5,13 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ..core.errors import InputError
+from ..core.errors import InputError, PilcError
 from .common import (
     Quiet,
     RunFile,
     echo_table,
     launched_group,
+    option,
     output_option,
     progress_for,
 )
@@ -53,17 +54,35 @@ def apply(
             metavar="OTHER.toml", help="A run file that gives the other maps and an `output`."
         ),
     ],
+    sims: Annotated[
+        str | None,
+        option("NUMBERS", "Simulations such as 0-99, each of which takes the place of {sim}."),
+    ] = None,
     quiet: Quiet = False,
 ) -> None:
     """Put other maps through a result's weights.
 
     Nothing is fitted: the weights, beams, masks and bands are those of the result. Channels are
-    matched by name if they have the result's names, and otherwise by position.
+    matched by name if they have the result's names, and otherwise by position. With --sims,
+    finished outputs are skipped, and a simulation that fails does not stop the others.
     """
+    from ..engine.applying import apply_to_simulations
     from ..engine.replay import prepare_replay
     from ..engine.runner import execute
+    from ..engine.settings.numbered import index_ranges, read_numbers
     from ..io.files import user_path
 
+    if sims is not None:
+        with launched_group() as group:
+            numbers, progress = read_numbers(sims), progress_for(quiet)
+            done = apply_to_simulations(user_path(result), other, numbers, progress, group)
+        if not quiet:
+            typer.echo(
+                f"wrote {len(done.outputs) - len(done.kept)} simulations, and kept {len(done.kept)}"
+            )
+        if done.failures:
+            raise PilcError(f"these simulations failed: {index_ranges(done.failures)}")
+        return
     with launched_group() as group:
         job = prepare_replay(user_path(result), other)
         _need_output(job.run, other)

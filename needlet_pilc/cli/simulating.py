@@ -1,12 +1,13 @@
 """The commands that simulate skies and study many of them."""
-# ruff: noqa: ARG001 - options reach their keys through the context
 
+# ruff: noqa: ARG001 - options reach their keys through the context
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from ..core.errors import InputError, PilcError
+from ..engine.settings.numbered import index_ranges
 from .common import (
     Force,
     Memory,
@@ -226,7 +227,6 @@ def montecarlo(
     docs/studies.md lists the keys.
     """
     from ..studies.monte_carlo import run_study
-    from ..studies.study import index_ranges
 
     with launched_group() as group:
         done = run_study(settings, _given(context), progress_for(quiet), group, force=force)

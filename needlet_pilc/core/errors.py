@@ -64,6 +64,11 @@ class Findings:
             raise InputError(*self.problems)
 
 
+def cause_of(error: Exception) -> str:
+    """In words, for a failure that is reported without ending the command."""
+    return str(error) if isinstance(error, PilcError) else f"{type(error).__name__}: {error}"
+
+
 def suggestion(word: str, choices: Iterable[str]) -> str:
     """A clause that offers the nearest choice, or else lists them all."""
     by_lowercase = {choice.lower(): choice for choice in choices}

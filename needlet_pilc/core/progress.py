@@ -31,6 +31,13 @@ class Progress:
         """Something that the run has found, and that is no cause for concern."""
 
 
+class Silent(Progress):
+    """For a run whose warnings are read from its result."""
+
+    def warn(self, message: Caution) -> None:
+        del message
+
+
 class WarningsOnly(Progress):
     """Prints warnings and nothing else."""
 

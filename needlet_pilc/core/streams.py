@@ -27,6 +27,9 @@ def spans(length: int, step: int, start: int = 0) -> list[Span]:
 class Source(ABC):
     """A stream that any number of threads may read at once."""
 
+    #: Of a map: the rings that are read besides those of any span, which makes short ones wasteful.
+    rings_beside = 0
+
     def __init__(self, components: int, length: int, dtype: DTypeLike = np.float32) -> None:
         self.components = components
         self.length = length
@@ -41,6 +44,10 @@ class Source(ABC):
         out = np.empty((self.components, stop - start), self.dtype)
         self.fill(start, out)
         return out
+
+    def nonzero(self, start: int, stop: int) -> Array:
+        """Where the first component is above zero, counted from `start`."""
+        return np.flatnonzero(self.read(start, stop)[0] > 0)
 
     def gather(self, indices: Array) -> Array:
         """The columns at `indices`, which may lie anywhere."""
@@ -105,6 +112,17 @@ class Computed(Source):
         out[...] = self.compute(start, start + out.shape[1])
 
 
+class Part(Source):
+    """So many columns of another source, from its column `first` on."""
+
+    def __init__(self, source: Source, first: int, length: int) -> None:
+        super().__init__(source.components, length, source.dtype)
+        self.source, self.first = source, first
+
+    def fill(self, start: int, out: Array) -> None:
+        self.source.fill(self.first + start, out)
+
+
 class Stacked(Source):
     """The components of several sources, one after another."""
 
@@ -160,6 +178,13 @@ class Bits(Source):
         count, skip = out.shape[1], start % 8
         packed = self.packed.read(start // 8, (start + count + 7) // 8)
         out[0] = np.unpackbits(packed[0])[skip : skip + count]
+
+    def nonzero(self, start: int, stop: int) -> Array:
+        packed = self.packed.read(start // 8, (stop + 7) // 8)[0]
+        which = np.flatnonzero(packed)
+        bits = np.flatnonzero(np.unpackbits(packed[which]))
+        found = 8 * which[bits >> 3] + (bits & 7) - start % 8
+        return np.asarray(found[(found >= 0) & (found < stop - start)])
 
     def gather(self, indices: Array) -> Array:
         return ((self.packed.gather(indices >> 3) >> (7 - (indices & 7))) & 1).astype(self.dtype)

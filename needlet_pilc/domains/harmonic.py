@@ -57,6 +57,12 @@ class HarmonicMask:
 
     sky: SkyMap
     limits: Sequence[int]
+    #: Past the last limit, the moments are those of the whole sky times this.
+    share: float = 1.0
+
+    def up_to(self, lmax: int, share: float) -> "HarmonicMask":
+        limits = [limit for limit in self.limits if limit <= _UNTOUCHED * lmax]
+        return HarmonicMask(self.sky, [*limits, lmax], share)
 
     @classmethod
     def of(cls, sky: SkyMap, raised: Array) -> "HarmonicMask":
@@ -94,20 +100,24 @@ def masked_moments(
             )
         if count > done:
             cut = _masked([alm.times(low_pass) for alm in alms], mask.sky, spin, limit, workspace)
-            parts.append(bin_moments(cut, layout, edges[done : count + 1], workspace))
+            own = np.minimum(edges[done : count + 1], limit + 1)
+            parts.append(bin_moments(cut, cut[0].layout, own, workspace))
             done = count
+    if done < edges.size - 1:
+        parts.append(bin_moments(alms, layout, edges[done:], workspace))
+        parts[-1][:, :-1] *= mask.share
     return np.concatenate(parts)
 
 
 def _masked(
     alms: Sequence[FilteredAlm], usable: SkyMap, spin: int, lmax: int, workspace: Workspace
 ) -> list[FilteredAlm]:
-    layout, storage = alms[0].layout, workspace.storage
+    layout, storage = AlmLayout(lmax), workspace.storage
     grid = band_grid(lmax).within(usable.pixelization.extent)
     mask, results = workspace.kept("usable", usable.on_grid(grid, usable.frame)), []
     for index, alm in enumerate(alms):
         sky = storage.temporary("unmasked", alm.components, grid.pixels, np.float32)
-        synthesize(alm, layout, lmax, spin, grid, sky, workspace)
+        synthesize(alm.up_to(lmax), layout, lmax, spin, grid, sky, workspace)
         out = storage.temporary(f"masked-{index}", alm.components, layout.size(lmax), alm.dtype)
         analyse(Product(sky, mask), grid, spin, lmax, layout, out, workspace)
         results.append(FilteredAlm.of(layout, out))

@@ -6,8 +6,8 @@ from operator import itemgetter
 
 import numpy as np
 
-from ..core.streams import Array, InMemory, Records, Source, Span, Store
-from ..core.workspace import Workspace
+from ..core.streams import Array, InMemory, Records, Source, Span
+from ..core.workspace import DEFAULT_BLOCK, Workspace
 from ..ilc.methods import moment_count
 from ..sphere.cells import CellGrid, window_area
 from ..sphere.grids import RingGrid
@@ -92,25 +92,33 @@ class LocalMoments:
         return moments
 
 
-def apply_local(
-    maps: Sequence[Source],
-    weights: Records,
-    cells: CellGrid,
-    grid: RingGrid,
-    out: Store,
-    workspace: Workspace,
-    less: Array | float = 0.0,
-) -> None:
-    """Combine the maps with weights interpolated between the cells' centres, less a fixed set."""
+class LocalSum(Source):
+    """The maps combined with weights interpolated between the cells' centres, less a fixed set."""
 
-    def of_strip(strip: tuple[int, Span]) -> None:
-        row, rings = strip
-        segments, tents, near = cells.interpolation(row, grid, rings)
-        span = grid.pixel_span(rings)
-        out.write(span[0], weighted_sum(maps, span, weights.read(*near) - less, segments, tents))
+    def __init__(
+        self,
+        maps: Sequence[Source],
+        weights: Records,
+        cells: CellGrid,
+        grid: RingGrid,
+        block: int,
+        less: Array | float = 0.0,
+    ) -> None:
+        super().__init__(maps[0].components, grid.pixels)
+        self.maps, self.weights, self.cells, self.grid, self.less = maps, weights, cells, grid, less
+        self.strips = cells.ring_strips(grid, block // sample_bytes(len(maps), self.components))
 
-    pixels = workspace.block // sample_bytes(len(maps), maps[0].components)
-    workspace.each(of_strip, cells.ring_strips(grid, pixels))
+    def fill(self, start: int, out: Array) -> None:
+        first, last = self.grid.ring_of(np.array([start, start + out.shape[1] - 1])).tolist()
+        for row, (north, south) in self.strips:
+            if north <= last and south > first:
+                rings = max(north, first), min(south, last + 1)
+                segments, tents, near = self.cells.interpolation(row, self.grid, rings)
+                low, high = self.grid.pixel_span(rings)
+                weights = self.weights.read(*near) - self.less
+                summed = weighted_sum(self.maps, (low, high), weights, segments, tents)
+                place = out[:, max(low - start, 0) : high - start]
+                place[...] = summed[:, max(start - low, 0) :][:, : place.shape[1]]
 
 
 def mean_weights(weights: Records, cells: CellGrid) -> Array:
@@ -120,10 +128,8 @@ def mean_weights(weights: Records, cells: CellGrid) -> Array:
 
 
 def interpolated(values: Array, cells: CellGrid, grid: RingGrid) -> Array:
-    """One complex number per cell as a map, just as `apply_local` interpolates it."""
+    """One complex number per cell as a map, just as `LocalSum` interpolates it."""
     unit = InMemory(np.broadcast_to(np.array([[1], [0]], np.float32), (2, grid.pixels)))
-    out = InMemory(np.empty((2, grid.pixels), np.float32))
-    with Workspace() as workspace:
-        weights = Records.of(values.astype(np.complex128).reshape(-1, 1, 1))
-        apply_local([unit], weights, cells, grid, out, workspace)
-    return np.asarray(out.array[0] + 1j * out.array[1])
+    weights = Records.of(values.astype(np.complex128).reshape(-1, 1, 1))
+    real, imaginary = LocalSum([unit], weights, cells, grid, DEFAULT_BLOCK).read()
+    return np.asarray(real + 1j * imaginary)

@@ -8,19 +8,23 @@ a map c. Each input x, whose response to the signal is r, then becomes
 
 where h is 1 under the mask and 0 away from it. The bracket holds no signal, so the signal is
 unchanged everywhere. Under the mask all inputs now agree, and any weights return c there.
+
+That takes two transforms of each input, so on a large map it is done only for the largest scales.
+On the others, the few `bright_modes` of the bracket are faded in its place, and the rest is noise.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from ..core.streams import Array, Computed, Product, Source, Store
+from ..core.streams import Array, Computed, Product, Source, Span, Store
 from ..core.workspace import Workspace
 from ..ilc.methods import METHODS
 from ..ilc.solver import Estimator
-from ..sphere.alm import AlmLayout, FilteredAlm, copy_alm
-from ..sphere.grids import RingGrid
+from ..sphere.alm import AlmLayout, FilteredAlm
+from ..sphere.grids import Extent, RingGrid
 from ..sphere.resample import SkyMap
 from ..sphere.transforms import analyse, synthesize
 from .harmonic import group_weights
@@ -31,6 +35,12 @@ from .whitening import filtered_moments
 _EDGE_SIGMA, _EDGE_LEVEL = 2.0, 0.25
 # Multiplying by h couples scales, so noise that undoing a beam has raised must stay out of it.
 _FULLY_FADED, _NOT_FADED = 3.0, 10.0
+#: On a large map, the inputs' own fading dies out from this l to twice it, in small transforms.
+WHOLLY_FADED, SMALL_LMAX = 125, 320
+
+
+def is_large(lmax: int) -> bool:
+    return lmax > 1.2 * SMALL_LMAX
 
 
 def own_weights(
@@ -61,36 +71,42 @@ def own_weights(
     return group_weights(np.array(summed), None, active, plain)
 
 
-def weighted_by_multipole(inputs: Sequence[FilteredAlm], weights: Array) -> FilteredAlm:
-    """The sum of the inputs under weights of shape (lmax + 1, sets, inputs)."""
-    parts = [alm.times(weights[..., k].real.T) for k, alm in enumerate(inputs)]
-    if weights.imag.any():
-        parts += [alm.times_i().times(weights[..., k].imag.T) for k, alm in enumerate(inputs)]
-    return FilteredAlm(inputs[0].layout, [term for part in parts for term in part.terms])
+def hidden_shares(
+    mask: SkyMap, grids: Mapping[int, RingGrid], outs: Mapping[int, Store], workspace: Workspace
+) -> dict[int, Extent]:
+    """Write h for some band limits: the mask's zeros, with an edge that does not ring.
 
-
-def hidden_share(
-    mask: SkyMap, layout: AlmLayout, grid: RingGrid, out: Store, workspace: Workspace
-) -> None:
-    """Write h on a grid of the band limit: the mask's zeros, with an edge that does not ring."""
+    Returns for each the colatitudes at which h is above zero.
+    """
     # What lies beyond a mask's own grid is hidden too, so such a one is transformed as h - 1.
-    beyond = float(mask.pixelization.sky_fraction < 1)
-    zeros = Computed(1, mask.values.length, lambda *span: (mask.values.read(*span) <= 0) - beyond)
+    beyond, layout = float(mask.pixelization.sky_fraction < 1), AlmLayout(max(grids))
+    zeros = Computed(
+        1, mask.values.length, lambda *span: (mask.values.read(*span) <= 0) - np.float32(beyond)
+    )
     alm = workspace.storage.temporary("zeros", 1, layout.size(), np.complex64)
     analyse(zeros, mask.pixelization.rings(), 0, layout.lmax, layout, alm, workspace)
-    gaussian = np.exp(-0.5 * (_EDGE_SIGMA * np.arange(layout.lmax + 1) / layout.lmax) ** 2)
-    synthesize(
-        FilteredAlm(layout, [(alm, gaussian[None])]), layout, layout.lmax, 0, grid, out, workspace
-    )
 
-    def steepened(start: int, stop: int) -> Array:
-        x = np.clip((out.read(start, stop) + beyond - _EDGE_LEVEL) / (1 - _EDGE_LEVEL), 0, 1)
-        return np.asarray(x * x * (3 - 2 * x))
+    def steepen(out: Store, span: Span) -> Array:
+        x = np.clip((out.read(*span) + (beyond - _EDGE_LEVEL)) / (1 - _EDGE_LEVEL), 0, 1)
+        out.write(span[0], x * x * (3 - 2 * x))
+        return span[0] + np.flatnonzero(x)[[0, -1]] if x.any() else np.empty(0, np.int64)
 
-    workspace.copy(Computed(1, out.length, steepened), out)
+    extents = {}
+    for lmax, grid in grids.items():
+        gaussian = np.exp(-0.5 * (_EDGE_SIGMA * np.arange(lmax + 1) / lmax) ** 2)
+        smooth = FilteredAlm.of(layout, alm).up_to(lmax).times(gaussian)
+        synthesize(smooth, smooth.layout, lmax, 0, grid, outs[lmax], workspace)
+        ends = np.concatenate(
+            [*workspace.map(partial(steepen, outs[lmax]), workspace.spans(grid.pixels, 32))]
+        )
+        north, south = grid.theta[
+            grid.ring_of(ends[[0, -1]] if ends.size else np.zeros(2))
+        ].tolist()
+        extents[lmax] = north, south
+    return extents
 
 
-def faded_scales(gains: Array, raised: Array) -> Array:
+def faded_scales(gains: Array, raised: Array, *, large: bool) -> Array:
     """How fully each input is faded at each l, as (inputs, lmax + 1).
 
     It falls smoothly to zero where the input's `gains` start or end, or its noise is `raised` far.
@@ -102,23 +118,15 @@ def faded_scales(gains: Array, raised: Array) -> Array:
             np.maximum(row, 5 * ell / max(end, 1) - 4, out=row)
         if start := int(np.argmax(gain > 0)):
             np.maximum(row, 5 - 4 * ell / start, out=row)
+    fall = np.maximum(fall, ell / WHOLLY_FADED - 1) if large else fall
     return np.asarray(np.cos(np.pi / 2 * np.clip(fall, 0, 1)) ** 2)
 
 
-def fade(
-    alm: FilteredAlm,
-    signal: FilteredAlm,
-    scales: Array,
-    hidden: Source,
-    grid: RingGrid,
-    out: Store,
-    workspace: Workspace,
+def hidden_part(
+    alm: FilteredAlm, hidden: Source, grid: RingGrid, out: Store, workspace: Workspace
 ) -> None:
-    """Write the a_lm of x - h (x - r c), given x as `alm` and r c as `signal`."""
+    """Write the a_lm of a map times h."""
     layout, spin = alm.layout, 2 * (alm.components - 1)
-    rest = FilteredAlm(layout, [*alm.terms, *signal.times(np.array(-1)).terms]).times(scales)
     sky = workspace.storage.temporary("rest", alm.components, grid.pixels, np.float32)
-    synthesize(rest, layout, layout.lmax, spin, grid, sky, workspace)
+    synthesize(alm, layout, layout.lmax, spin, grid, sky, workspace)
     analyse(Product(sky, hidden), grid, spin, layout.lmax, layout, out, workspace)
-    minus = -np.ones((alm.components, layout.lmax + 1))
-    copy_alm(FilteredAlm(layout, [*alm.terms, (out, minus)]), out, workspace)

@@ -5,19 +5,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.streams import Array, Records, Source, Store
+from ..core.streams import Array, Records, Source, Store, spans
 from ..core.workspace import Workspace
 from ..ilc.methods import about_zero
 from ..ilc.solver import Estimator
-from ..sphere.alm import FilteredAlm, copy_alm
+from ..sphere.alm import FilteredAlm, kept_alms, store_alms, weighted_sum_of
 from ..sphere.cells import CELLS_PER_SIGMA, CellGrid, window_area
 from ..sphere.grids import WHOLE_SKY, Extent, RingGrid, band_grid
 from ..sphere.resample import SkyMap
 from ..sphere.transforms import analyse, synthesize
 from ..sphere.windows import correlation, effective_modes, highest_multipole
-from .local import LocalMoments, apply_local, mean_weights
+from .local import LocalMoments, LocalSum, mean_weights
 from .sums import Fit
 
+_ROUNDING = 1e-10
 _MARGIN = 8 * np.pi  # in radians, over the number of multipoles in the band
 
 
@@ -97,7 +98,8 @@ def band_maps(
     maps, grid, window = [], grid or band.grid, np.append(0, band.window[1:])
     for index, alm in enumerate(alms):
         out = workspace.storage.temporary(f"band-{index}", alm.components, grid.pixels, np.float32)
-        synthesize(alm.times(window), alm.layout, band.lmax, spin, grid, out, workspace)
+        own = alm.up_to(band.lmax).times(window)
+        synthesize(own, own.layout, band.lmax, spin, grid, out, workspace)
         maps.append(out)
     return maps
 
@@ -167,23 +169,72 @@ def apply_band(
     out: Store,
     workspace: Workspace,
 ) -> None:
-    """Write the a_lm of the cleaned band, given the inputs' band maps and their a_lm."""
+    """Write the cleaned band's a_lm up to its own lmax, given the inputs' band maps and a_lm."""
+    alms = [alm.up_to(band.lmax) for alm in alms]
     like = alms[0]
-    cleaned = workspace.storage.temporary("cleaned", like.components, band.grid.pixels, np.float32)
     # On part of the sky, only the departure from one set of weights is made into a map. That
     # departure holds no signal, so none is lost where the rings end.
     common = mean_weights(weights, band.cells).real if band.is_confined else np.zeros(len(alms))
-    apply_local(maps, weights, band.cells, band.grid, cleaned, workspace, common)
+    cleaned = LocalSum(maps, weights, band.cells, band.grid, workspace.block, common)
     analyse(cleaned, band.grid, spin, band.lmax, like.layout, out, workspace)
     if band.is_confined:
-        parts = [alm.times(w * band.window) for alm, w in zip(alms, common, strict=True) if w]
-        terms = [term for part in (FilteredAlm.of(like.layout, out), *parts) for term in part.terms]
-        copy_alm(FilteredAlm(like.layout, terms), out, workspace)
+        rest = weighted_sum_of(alms, common).times(band.window)
+        store_alms([FilteredAlm.sum([FilteredAlm.of(like.layout, out), rest])], [out], workspace)
     elif like.components == 1 and band.window[0]:
         # The monopoles take the mean weights, which still keep the signal's.
         mean = mean_weights(weights, band.cells).real
         monopoles = np.array([alm.read(*like.layout.index_span((0, 1)))[0, 0] for alm in alms])
         out.write(0, out.read(0, 1) + band.window[0] * (mean * monopoles).sum())
+
+
+def band_sums(
+    alms: Sequence[FilteredAlm], basis: Array, band: Band, name: str, workspace: Workspace
+) -> list[FilteredAlm]:
+    """The sums of the inputs under each row of `basis`, within the band."""
+    alms = [alm.up_to(band.lmax).times(1.0 * (band.window != 0)) for alm in alms]
+    sums = [weighted_sum_of(alms, row) for row in basis]
+    return kept_alms(sums, f"sum-{name}", workspace.storage, workspace) if sums[1:] else sums
+
+
+def apply_moves(
+    sums: Sequence[FilteredAlm],
+    maps: Sequence[Source] | None,
+    band: Band,
+    spin: int,
+    moves: Records,
+    out: Store,
+    workspace: Workspace,
+) -> None:
+    """As `apply_band`, for sums of which the first has the weight 1 and so needs no map.
+
+    `moves` are the weights of the others, and `maps` their band maps if those are at hand.
+    """
+    first, *others = sums
+    parts = [first.times(band.window)]
+    if others:
+        maps = maps or band_maps(others, band, spin, workspace)
+        apply_band(maps, others, band, spin, moves, out, workspace)
+        parts.append(FilteredAlm.of(first.layout, out))
+    store_alms([FilteredAlm.sum(parts)], [out], workspace)
+
+
+def spanning_basis(weights: Records, cells: CellGrid, block: int) -> tuple[Array, Array]:
+    """Rows of which a band's weights are the first plus a sum of the others, as few as will do.
+
+    Also returns the matrix that takes weights, less that first row, to their factors on the others.
+    """
+    base = mean_weights(weights, cells).real
+    triangle, size = np.empty((0, base.size), complex), np.zeros(base.size)
+    for span in spans(weights.count, max(1, block // (64 * weights.size))):
+        values = weights.read(*span).reshape(-1, base.size)
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, values - base]), "r"))
+        size += (np.abs(values) ** 2).sum(axis=0)
+    # Bright channels have small weights, so each counts relative to its own.
+    size = np.sqrt(np.where(size > 0, size, 1))
+    _, strengths, rows = np.linalg.svd((triangle if triangle.imag.any() else triangle.real) / size)
+    rows = rows[: np.count_nonzero(strengths > _ROUNDING)]
+    unit = size / np.sqrt(weights.count)
+    return np.vstack([base, rows * unit]), (rows.conj() / unit).T
 
 
 def _share_outside(window: Array, radius: float) -> float:

@@ -61,7 +61,7 @@ def map_cards(job: Job) -> dict[str, Any]:
         cards["FREQ"] = ghz
     if any(job.transforms(field) for field in job.fields):
         cards["LMAX"] = job.geometry.lmax
-    return cards | {"METHOD": " ".join(run.method), "DOMAIN": run.domain}
+    return cards | {"METHOD": " ".join(run.method), "DOMAIN": run.domain, **job.cards}
 
 
 def result_fwhm(job: Job) -> float | None:
@@ -197,8 +197,8 @@ def _layer_entries(cleaning: Cleaning, solution: Solution) -> dict[str, Entry]:
         entries[datasets.MASK] = Entry(mask.values, labels.attributes())
     if cleaning.is_trimmed:
         entries[recipe("trimmed")] = Entry(np.array(True))
-    if cleaning.faded:
-        entries[recipe("masked_weights")] = Entry(cleaning.faded.weights)
+    for name, values in (cleaning.faded.recipe if cleaning.faded else {}).items():
+        entries[recipe(name)] = Entry(values)
     if cleaning.dipoles:
         entries["dipoles"] = Entry(cleaning.dipoles.amplitudes[MapSet.DATA])
     if solution.regions:

@@ -22,7 +22,7 @@ _MAPS = ["map", "noise"] + [
     for second in (False, True)
     for name in ("taper", "channel_count")
 ]
-_SHARED_CARDS = ("FWHM", "FWHMUNIT", "FREQ", "LMAX", "METHOD", "DOMAIN")
+_SHARED_CARDS = ("FWHM", "FWHMUNIT", "FREQ", "LMAX", "METHOD", "DOMAIN", "APPLIED", "APPFILES")
 _BEAM = "BEAM"
 
 

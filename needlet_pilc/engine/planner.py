@@ -77,8 +77,8 @@ def plan(run: Description) -> Plan:
     return make_plan(job, ProcessGroup.local(job.run.workers))
 
 
-def make_plan(job: Job, group: ProcessGroup, workload: Workload = CLEANING) -> Plan:
-    """Raises an InputError, with the amounts that would do, if the job does not fit."""
+def make_plan(job: Job, group: ProcessGroup, workload: Workload = CLEANING, runs: int = 1) -> Plan:
+    """Raises an InputError, with the amounts that would do, if so many `runs` do not fit."""
     base, findings = _baseline(job), Findings()
     budget = node_budget(job.run.memory, job.run.threads, group)
     threads = worker_threads(job.run.threads, group)
@@ -115,7 +115,7 @@ def make_plan(job: Job, group: ProcessGroup, workload: Workload = CLEANING) -> P
             )
         )
     scratch, output = max(stage.scratch for stage in stages), _output_bytes(job, workload)
-    _check_disks(job, scratch, output, findings)
+    _check_disks(job, scratch * min(runs, group.workers), output * runs, findings)
     findings.raise_problems()
     return Plan(
         stages,

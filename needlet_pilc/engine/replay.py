@@ -1,31 +1,33 @@
-"""Puts other maps through the weights of a result."""
+"""Makes the job that puts other maps through the weights of a result."""
 
 import os
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+import socket
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..core.errors import Findings, InputError
-from ..core.progress import Progress, choose_progress
-from ..core.streams import Array
+from ..core.progress import Silent
 from ..io import datasets
+from ..io.files import writing
 from ..io.results import ResultFile
 from ..sphere.frames import FRAME_NAMES, frames_differ
 from .archive import load_grids, load_recipe
 from .job.channels import channel_names
 from .job.input_filters import Geometry
 from .job.job import FieldJob, Job
-from .job.preparation import confined, methods_of, open_inputs
-from .result import Result, as_result
+from .job.preparation import confined, methods_of, open_inputs, paths_in
+from .result import Result
 from .runner import execute
+from .runtime.executors import ProcessGroup
+from .runtime.limits import ProcessLimits
 from .settings.description import Channel, RecordedBandpass, Run
+from .settings.numbered import is_numbered
 from .settings.rules import check_channels
 from .settings.run_file import Description, read_description, validated
-from .settings.values import ARRAY_MARK
 
 # The keys that are the new run's own. All others are the result's.
 _OWN = ("output", "fits", "memory", "threads", "workers", "scratch")
@@ -33,66 +35,37 @@ _OWN_IN_CHANNEL = (
     "file", "splits", "noise", "unit", "ordering", "frame", "convention", "extension", "columns",
     "zero_is_missing", "ivar",
 )  # fmt: skip
-_OF_ARRAYS = ("unit", "ordering", "convention", "zero_is_missing")
 # Those that would change the map, and so must agree with the result if they are given.
 _SHARED = ("method", "domain", "fwhm", "nside", "frame", "taper", "pixel_window", "footprints")
 _OVERRULED = ("lmax", "target", "rotation_measure", "iterations", "grid", "fill")
 _SHARED_IN_CHANNEL = ("frequency", "fwhm", "gain", "angle", "external", "multipoles")
 
 
-def apply(
-    result: Result | str | os.PathLike[str],
-    other: Description | Sequence[Any] | Array,
-    *,
-    progress: bool | Progress = False,
-) -> Result:
-    """Put other maps through a result's weights, without fitting anything.
+@dataclass(frozen=True)
+class Replay:
+    """Puts one set of maps after another through a result. It can be sent to a worker.
 
-    Use it to see how much of a simulation's noise or foregrounds a cleaning lets through. The
-    beams, the footprint and the bands are those of the result.
-
-    Args:
-        result: A result, or the path of one.
-        other: The maps, as a run of which only the outputs, the resources and each channel's file
-            matter. Its channels are matched by name if they have the result's names, and otherwise
-            by position. It may also be a plain list with one channel, path or array for each
-            channel of the result, or a mapping from their names to those.
-            If the result was made from arrays, a bare array is taken to
-            have the unit, ordering and convention that were stated for the one it replaces.
-        progress: Whether to show the stages on standard error.
-
-    Returns:
-        The combined map. If `other` has no `output`, the result is unsaved, as that of `clean` is.
+    Each process reads the weights, and makes the tapers and masks, only once. It keeps them in a
+    folder of its own inside `scratch`, which the caller removes. Without `limits`, each set of maps
+    is planned within the `memory` that its run gives.
     """
-    fitted = as_result(result)
-    names = [channel["name"] for channel in fitted.run["channel"]]
-    if isinstance(other, Mapping) and "channel" not in other and other.keys() & set(names):
-        other = [other[name] for name in names if name in other]
-    if isinstance(other, np.ndarray | Sequence) and not isinstance(other, str):
-        other = {"channel": _listed_channels(other, fitted.run["channel"])}
-    return execute(prepare_replay(fitted.path, other), choose_progress(progress))
+
+    result: Path
+    scratch: Path
+    limits: ProcessLimits | None = None
+
+    def job(self, other: Description) -> Job:
+        return prepare_replay(self.result, other)
+
+    def execute(self, job: Job) -> Result:
+        """Its warnings are not shown, and are in the result."""
+        common = self.scratch / f"common-{socket.gethostname()}-{os.getpid()}"
+        with writing(common):
+            common.mkdir(exist_ok=True)
+        return execute(job, Silent(), ProcessGroup(), self.limits, common)
 
 
-def _listed_channels(given: Sequence[Any] | Array, stored: list[dict[str, Any]]) -> list[Any]:
-    count = len(given) if getattr(given, "ndim", 1) else 0
-    if count != len(stored):
-        raise InputError(_count_differs(count, [channel["name"] for channel in stored]))
-    channels = []
-    for item, original in zip(given, stored, strict=True):
-        if isinstance(item, Mapping | Channel):
-            channels.append(item)
-            continue
-        # A file's header may have said what an array cannot, so only arrays pass their keys on.
-        parts = item if isinstance(item, list | tuple) else [item]
-        bare = all(isinstance(p, np.ndarray) and not hasattr(p, "unit") for p in parts)
-        alike = bare and ARRAY_MARK in str(original.get("file") or original.get("splits"))
-        channels.append(
-            {"file": item} | {k: original[k] for k in _OF_ARRAYS if alike and k in original}
-        )
-    return channels
-
-
-def _count_differs(count: int, wanted: list[str]) -> str:
+def count_differs(count: int, wanted: list[str]) -> str:
     return f"{count} channels were given, and the result has {len(wanted)}: {', '.join(wanted)}"
 
 
@@ -100,6 +73,8 @@ def prepare_replay(path: Path, other: Description) -> Job:
     saved, findings = ResultFile(path), Findings()
     keys, run_file = read_description(other)
     given, stored = validated(Run, keys, run_file), saved.json("run")
+    if is_numbered([*paths_in([given.outputs, [[c.file, c.splits] for c in given.channel]])]):
+        raise InputError("the run has {sim} in its paths; give the numbers, as in --sims 0-99")
     specs = _matched(given, stored["channel"])
     _check_agreement(
         given, stored | {"fwhm": saved.attributes("map").get("FWHM")}, _SHARED, "", findings
@@ -155,7 +130,7 @@ def _matched(given: Run, stored: list[dict[str, Any]]) -> list[Channel]:
     if set(names) >= set(wanted):
         return [given.channel[names.index(name)] for name in wanted]
     if len(names) != len(wanted):
-        raise InputError(_count_differs(len(names), wanted))
+        raise InputError(count_differs(len(names), wanted))
     for name, expected in zip(names, wanted, strict=True):
         # 45GHz_noise is of the channel 45GHz, and 145GHz_noise is not.
         meant = [w for w in wanted if re.search(rf"(?<![^\W_]){re.escape(w)}(?![^\W_])", name)]

@@ -14,6 +14,7 @@ from .job.preparation import prepare
 from .planner import make_plan
 from .result import Result
 from .runtime.executors import ProcessGroup
+from .runtime.limits import ProcessLimits
 from .runtime.private import PrivateFolder
 from .runtime.session import Session, open_session
 from .settings.run_file import Description, load_run
@@ -44,13 +45,19 @@ def clean(run: Description, *, progress: bool | Progress = False) -> Result:
     return execute(prepare(*load_run(run)), choose_progress(progress))
 
 
-def execute(job: Job, progress: Progress, group: ProcessGroup | None = None) -> Result:
+def execute(
+    job: Job,
+    progress: Progress,
+    group: ProcessGroup | None = None,
+    limits: ProcessLimits | None = None,
+    common: Path | None = None,
+) -> Result:
     """Clean each field, and write the result under its name only once it is whole."""
     run = job.run
     with ExitStack() as on_failure:
         output = run.output or on_failure.enter_context(PrivateFolder(run.scratch)).path / _UNSAVED
         with (
-            planned_session(job, progress, group) as session,
+            planned_session(job, progress, group, CLEANING, limits, common) as session,
             replacing([output, run.fits] if run.fits else [output], session.tag) as drafts,
         ):
             fields = [layers_of(job, field, session) for field in job.fields]
@@ -60,7 +67,7 @@ def execute(job: Job, progress: Progress, group: ProcessGroup | None = None) -> 
                 entries |= field_entries(job, layers, solutions, beside)
             session.workspace.drop_buffer()
             with session.stage("Writing the result", len(drafts)) as advance:
-                complete_result(drafts[0], entries | job_entries(job, session))
+                complete_result(drafts[0], entries | job_entries(job, session), session.workspace)
                 advance(str(run.output or "in a temporary file"))
                 if run.fits:
                     write_fits_copy(ResultFile(drafts[0]), drafts[1])
@@ -73,11 +80,19 @@ def execute(job: Job, progress: Progress, group: ProcessGroup | None = None) -> 
 
 @contextmanager
 def planned_session(
-    job: Job, progress: Progress, group: ProcessGroup | None, workload: Workload = CLEANING
+    job: Job,
+    progress: Progress,
+    group: ProcessGroup | None,
+    workload: Workload = CLEANING,
+    limits: ProcessLimits | None = None,
+    common: Path | None = None,
 ) -> Iterator[Session]:
-    """Refuse a job that does not fit, and else yield its session."""
+    """Refuse a job that does not fit, and else yield its session.
+
+    A job of a batch has been given its `limits`, and a folder for the work that is `common` to all.
+    """
     run, group = job.run, group or ProcessGroup.local(job.run.workers)
-    limits = make_plan(job, group, workload).allowance
+    limits = limits or make_plan(job, group, workload).allowance
     with ExitStack() as stack:
         if run.outputs:
             named, parent = run.outputs[0], run.scratch
@@ -86,6 +101,6 @@ def planned_session(
             # MPI ranks on other nodes would not see this one's temporary folder.
             place = run.scratch or (Path.cwd() if group.executor else None)
             named, parent = stack.enter_context(PrivateFolder(place)).path / _UNSAVED, None
-        session = stack.enter_context(open_session(named, parent, limits, group, progress))
+        session = stack.enter_context(open_session(named, parent, limits, group, progress, common))
         session.warn(*job.warnings)
         yield session

@@ -1,6 +1,7 @@
 """The result file: datasets by name under a format mark. io/FORMAT.md says what they mean."""
 
 import json
+import zlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from copy import copy
@@ -14,7 +15,8 @@ import numpy as np
 
 from ..core.cautions import Caution, with_codes
 from ..core.errors import InputError
-from ..core.streams import Array, Source, spans
+from ..core.streams import Array, Source, Span, spans
+from ..core.workspace import Workspace
 from ..sphere.pixelization import Healpix, Pixelization
 from . import datasets
 from .files import file_format
@@ -49,15 +51,17 @@ def as_json(value: Any) -> Entry:
     return Entry(json.dumps(value, indent=1, ensure_ascii=False))
 
 
-def complete_result(path: Path, entries: Mapping[str, Entry]) -> None:
+def complete_result(path: Path, entries: Mapping[str, Entry], workspace: Workspace) -> None:
     """Add the entries and the format mark to a file that holds the maps already."""
     with write_hdf5(path, append=True) as file:
         for name, entry in entries.items():
-            _write(file, name, entry.data).attrs.update(entry.attributes)
+            _write(file, name, entry.data, workspace).attrs.update(entry.attributes)
         file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
 
 
-def _write(file: h5py.File, name: str, data: Array | Rows | Source | str | None) -> Any:
+def _write(
+    file: h5py.File, name: str, data: Array | Rows | Source | str | None, workspace: Workspace
+) -> Any:
     if data is None:
         return file[name] if name in file else file.create_group(name)
     if isinstance(data, Rows):
@@ -76,8 +80,15 @@ def _write(file: h5py.File, name: str, data: Array | Rows | Source | str | None)
             compression="gzip",
             compression_opts=1,
         )
-        for start, stop in spans(data.length, chunk):
-            dataset[start:stop] = data.read(start, stop)[0]
+
+        def packed(span: Span) -> tuple[int, bytes]:
+            """HDF5 would compress on one thread. It wants the last chunk whole too."""
+            return span[0], zlib.compress(
+                np.pad(data.read(*span)[0], (0, chunk + span[0] - span[1])).data, 1
+            )
+
+        for start, values in workspace.map(packed, spans(data.length, chunk)):
+            dataset.id.write_direct_chunk((start,), values)
         return dataset
     return file.create_dataset(name, data=data)
 
@@ -130,7 +141,8 @@ class _MarkedFile:
         self.path = path
         with read_hdf5(path) as file:
             self.version = int(file.attrs["format_version"])
-            self._id = text_attribute(file.attrs, "id")
+            #: Changes whenever the file is replaced or added to.
+            self.id = text_attribute(file.attrs, "id")
         if self.version > self.latest_version:
             raise InputError(
                 f"{path}: has format version {self.version}, and this release reads up to "
@@ -140,7 +152,7 @@ class _MarkedFile:
     @contextmanager
     def open(self) -> Iterator[h5py.Group]:
         with read_hdf5(self.path) as file:
-            if text_attribute(file.attrs, "id") != self._id:
+            if text_attribute(file.attrs, "id") != self.id:
                 raise InputError(
                     f"{self.path}: another run has replaced this {self.kind}; load it again"
                 )
@@ -209,8 +221,3 @@ class StudyFile(_MarkedFile):
     """The output of a Monte Carlo study."""
 
     kind, mark, latest_version = "study", STUDY_FORMAT, STUDY_FORMAT_VERSION
-
-    @property
-    def id(self) -> str | None:
-        """Changes whenever the study is replaced or added to."""
-        return self._id

@@ -24,7 +24,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Not the full fast-math set: NaN marks a missing pixel, so it must be honoured.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
-_MODULES = ("combine", "decode", "gram", "harmonics", "reorder", "smooth", "solve")
+_MODULES = ("combine", "decode", "gram", "harmonics", "holes", "reorder", "smooth", "solve")
 _KERNELS: list["_Kernel"] = []
 _LOADING = Lock()
 

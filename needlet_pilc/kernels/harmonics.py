@@ -6,23 +6,30 @@ from ..core.streams import Array
 from .compiled import kernel
 
 
-@kernel("void(f4[::1], f4[::1], i8, b1, f4[::1])")
-def filter_alm(alm: Array, factor: Array, first_m: int, add: bool, out: Array) -> None:
-    """Set `out` to a_lm times a function of l, or add that to it. `out` may be `alm`.
+@kernel("void(f4[::1], i8, f4[::1], i8, i8, i8, f4[::1], i8)")
+def add_filtered(
+    alm: Array,
+    lmax: int,
+    factor: Array,
+    first_m: int,
+    low: int,
+    high: int,
+    out: Array,
+    out_lmax: int,
+) -> None:
+    """Add to `out` the a_lm times a function of l, from l = `low` to `high`.
 
-    `alm` and `out` hold whole values of m from `first_m` on, in healpy's order, as pairs of real
-    numbers. `factor` holds its value at each l twice, once for each of the pair.
+    `alm` and `out` hold whole values of m from `first_m` on, in healpy's order for their own lmax,
+    as pairs of real numbers. `factor` holds its value at each l twice, once for each of the pair.
     """
-    start, m = 0, first_m
-    while start < alm.size:
-        of_l, values, target = factor[2 * m :], alm[start:], out[start:]
-        if add:
-            for i in range(of_l.size):
-                target[i] += of_l[i] * values[i]
-        else:
-            for i in range(of_l.size):
-                target[i] = of_l[i] * values[i]
-        start, m = start + of_l.size, m + 1
+    start, place, m = 0, 0, first_m
+    while start < alm.size and place < out.size and m <= high:
+        skipped = 2 * max(low - m, 0)
+        of_l = factor[2 * m + skipped : 2 * high + 2]
+        values, target = alm[start + skipped :], out[place + skipped :]
+        for i in range(of_l.size):
+            target[i] += of_l[i] * values[i]
+        start, place, m = start + 2 * (lmax + 1 - m), place + 2 * (out_lmax + 1 - m), m + 1
 
 
 @kernel("void(f8[::1], f8[::1], f8[::1], f8[::1], i8[::1], f4[::1])")

@@ -1,19 +1,22 @@
 """Spherical harmonic coefficients in healpy's order, read a few m at a time."""
 
 from bisect import bisect_left
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core.streams import Array, Source, Span, Stacked, Store, spans
-from ..core.workspace import Workspace
-from ..kernels.harmonics import filter_alm
+from ..core.streams import Array, Source, Span, Store, spans
+from ..core.workspace import Storage, Workspace
+from ..kernels.harmonics import add_filtered
 
 
 @dataclass(frozen=True)
 class AlmLayout:
-    """All the a_lm of a run share one layout. A stream that ends early lacks the highest m."""
+    """Each m in turn, from l = m to `lmax`. A stream that ends early lacks the highest m."""
 
     lmax: int
 
@@ -41,84 +44,136 @@ class AlmLayout:
         return spans(self.lmax + 1, max(1, coefficients // (self.lmax + 1)))
 
 
-class FilteredAlm(Source):
-    """A sum of a_lm streams, each times its own function of l, of shape (components, lmax + 1).
+class _Stream(NamedTuple):
+    """Stored a_lm in a layout of their own, perhaps with their two components swapped."""
 
-    It is read in whole values of m.
+    source: Source
+    layout: AlmLayout
+    swapped: bool = False
+
+
+class FilteredAlm(Source):
+    """A sum of a_lm streams, each times its own function of l, of shape (components, multipoles).
+
+    A plain source among the `terms` has this layout, and the terms of another `FilteredAlm` keep
+    theirs. Past its end, a stream or a function is zero. It is read in whole values of m.
     """
 
-    def __init__(self, layout: AlmLayout, terms: Sequence[tuple[Source, Array]]) -> None:
-        super().__init__(terms[0][0].components, layout.size(), np.complex64)
-        self.layout, self.terms = layout, terms
+    def __init__(self, layout: AlmLayout, terms: Iterable[tuple[Source | _Stream, Array]]) -> None:
+        summed = dict[_Stream, Array]()
+        for alm, factor in terms:
+            stream = alm if isinstance(alm, _Stream) else _Stream(alm, layout)
+            summed[stream] = summed.get(stream, 0) + _resized(factor, layout.lmax + 1)
+        super().__init__(next(iter(summed)).source.components, layout.size(), np.complex64)
+        self.layout, self.terms = layout, [*summed.items()]
 
     @classmethod
     def of(cls, layout: AlmLayout, alm: Source) -> "FilteredAlm":
         return cls(layout, [(alm, np.ones((alm.components, layout.lmax + 1)))])
 
-    def times(self, factor: Array) -> "FilteredAlm":
-        return FilteredAlm(self.layout, [(alm, own * factor) for alm, own in self.terms])
+    @classmethod
+    def sum(cls, alms: Sequence["FilteredAlm"]) -> "FilteredAlm":
+        """In the layout of the first."""
+        return cls(alms[0].layout, (term for alm in alms for term in alm.terms))
+
+    def up_to(self, lmax: int) -> "FilteredAlm":
+        return FilteredAlm(AlmLayout(lmax), self.terms)
+
+    def times(self, factor: Array | complex) -> "FilteredAlm":
+        """By a number or a function of l. An imaginary part multiplies Q + iU by i."""
+        factor = np.asarray(factor)
+        factor = (
+            _resized(factor, self.layout.lmax + 1)
+            if factor.ndim and factor.shape[-1] > 1
+            else factor
+        )
+        terms = [(alm, own * factor.real) for alm, own in self.terms]
+        if factor.imag.any():
+            terms += self.times_i().times(factor.imag).terms
+        return FilteredAlm(self.layout, terms)
 
     def times_i(self) -> "FilteredAlm":
         """The a_lm of i(Q + iU): E becomes -B, and B becomes E."""
         signs = np.array([[-1], [1]])
         return FilteredAlm(
-            self.layout, [(_Swapped(alm), signs * own[::-1]) for alm, own in self.terms]
+            self.layout,
+            [(alm._replace(swapped=not alm.swapped), signs * own[::-1]) for alm, own in self.terms],
         )
 
-    def fill(self, start: int, out: Array) -> None:
-        first_m, written = self.layout.m_of(start), False
-        for alm, factor in self.terms:
-            count = max(0, min(out.shape[1], alm.length - start))
-            values = np.empty((self.components, count), np.complex64) if written else out[:, :count]
-            if count:
-                alm.fill(start, values)
-                paired = np.repeat(factor.astype(np.float32), 2, axis=1)
-                for row, of_l, target in zip(values, paired, out, strict=True):
-                    filter_alm(
-                        row.view(np.float32), of_l, first_m, written, target.view(np.float32)
-                    )
-            if not written:
-                out[:, count:], written = 0, True
-
-
-class _Swapped(Source):
-    def __init__(self, pair: Source) -> None:
-        super().__init__(2, pair.length, pair.dtype)
-        self.pair = pair
+    @cached_property
+    def _parts(self) -> list[tuple[_Stream, Array, int, int]]:
+        """The terms that are not zero as the kernel takes them, with their first and last l."""
+        return [
+            (alm, np.repeat(factor.astype(np.float32), 2, axis=1), int(held[0]), int(held[-1]))
+            for alm, factor in self.terms
+            if (held := np.flatnonzero(factor[:, : alm.layout.lmax + 1].any(axis=0))).size
+        ]
 
     def fill(self, start: int, out: Array) -> None:
-        self.pair.fill(start, out[::-1])
+        _compute([self], (self.layout.m_of(start), self.layout.m_of(start + out.shape[1])), [out])
 
 
-def copy_alm(alm: FilteredAlm, out: Store, workspace: Workspace) -> None:
-    """Compute the a_lm into a store, which may be one of their terms."""
-    layout = alm.layout
-    parts = [
-        layout.index_span(ms) for ms in layout.m_spans(workspace.block // (24 * alm.components))
-    ]
-    parts = [(start, min(stop, out.length)) for start, stop in parts if start < out.length]
-    workspace.each(lambda span: out.write(span[0], alm.read(*span)), parts)
+def _resized(factor: Array, size: int) -> Array:
+    lacking = [(0, 0)] * (factor.ndim - 1) + [(0, size - factor.shape[-1])]
+    return factor[..., :size] if factor.shape[-1] >= size else np.pad(factor, lacking)
 
 
-def mix_alm(
-    alms: Sequence[FilteredAlm],
-    mixing: Array,
-    lmax: int,
-    outs: Sequence[Store],
-    workspace: Workspace,
-) -> None:
-    """Write the sums `mixing @ alms`, for a real `mixing`, as far as m = `lmax`."""
-    layout, components = alms[0].layout, alms[0].components
-    matrix = mixing.astype(np.float32)
+def _compute(alms: Sequence[FilteredAlm], ms: Span, outs: Sequence[Array]) -> None:
+    """Fill `outs` with some m of the sums, reading once each stream that they share."""
+    users = defaultdict[tuple[Source, AlmLayout], list[Any]](list)
+    for alm, out in zip(alms, outs, strict=True):
+        out[...] = 0
+        for (source, layout, swapped), factor, low, high in alm._parts:
+            if high >= ms[0]:
+                users[source, layout].append((swapped, factor, low, high, alm.layout.lmax, out))
+    for (source, layout), uses in users.items():
+        last = min(ms[1], 1 + max(use[3] for use in uses))
+        start, stop = layout.first(ms[0]), min(layout.first(last), source.length)
+        if start >= stop:
+            continue
+        values = source.read(start, stop).view(np.float32)
+        for swapped, factor, low, high, lmax, out in uses:
+            for row, of_l, target in zip(values[:: -1 if swapped else 1], factor, out, strict=True):
+                add_filtered(
+                    row, layout.lmax, of_l, ms[0], low, high, target.view(np.float32), lmax
+                )
+
+
+def store_alms(alms: Sequence[FilteredAlm], outs: Sequence[Store], workspace: Workspace) -> None:
+    """Compute some a_lm in one pass over their terms. A store may be a term of its own sum."""
+    widest = max(stream.layout.lmax for alm in alms for stream, _ in alm.terms)
+    step = workspace.block // (8 * alms[0].components * (len(alms) + 2) * (widest + 1))
 
     def of_span(ms: Span) -> None:
-        span = layout.index_span((ms[0], min(ms[1], lmax + 1)))
-        values = Stacked(alms).read(*span).view(np.float32).reshape(len(alms), -1)
-        for out, summed in zip(outs, matrix @ values, strict=True):
-            out.write(span[0], summed.view(np.complex64).reshape(components, -1))
+        parts = [
+            (alm, out, *alm.layout.index_span((ms[0], min(ms[1], alm.layout.lmax + 1))))
+            for alm, out in zip(alms, outs, strict=True)
+            if ms[0] <= alm.layout.lmax
+        ]
+        values = [np.empty((alm.components, b - a), np.complex64) for alm, _, a, b in parts]
+        _compute([part[0] for part in parts], ms, values)
+        for (_, out, start, _), own in zip(parts, values, strict=True):
+            out.write(start, own)
 
-    parts = layout.m_spans(workspace.block // (8 * components * (len(alms) + len(outs))))
-    workspace.each(of_span, [ms for ms in parts if ms[0] <= lmax])
+    top = max(alm.layout.lmax for alm in alms)
+    workspace.each(of_span, spans(top + 1, min(max(1, step), 64)))
+
+
+def kept_alms(
+    alms: Sequence[FilteredAlm], name: str, storage: Storage, workspace: Workspace
+) -> list[FilteredAlm]:
+    """The same a_lm, computed once into temporary storage."""
+    outs = [
+        storage.temporary(f"{name}-{k}", alm.components, alm.length, np.complex64)
+        for k, alm in enumerate(alms)
+    ]
+    store_alms(alms, outs, workspace)
+    return [FilteredAlm.of(alm.layout, out) for alm, out in zip(alms, outs, strict=True)]
+
+
+def weighted_sum_of(alms: Sequence[FilteredAlm], weights: Iterable[Array | complex]) -> FilteredAlm:
+    """Each weight is a number or a function of l."""
+    return FilteredAlm.sum([alm.times(w) for alm, w in zip(alms, weights, strict=True)])
 
 
 def cross_spectra(first: Source, second: Source, layout: AlmLayout) -> Array:

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from ..core.streams import Array, Source, spans
-from .pixelization import Pixelization
+from ..core.streams import Array, Source, Span, spans
+from ..kernels.holes import WAITING, bridge, rim_means
+from .pixelization import Healpix, Pixelization
 from .taper import COARSE_NSIDE
 
-_BATCH = 1 << 12
+_BATCH = 1 << 14
 
 
 def deepest_fill(nside: int) -> int:
@@ -17,6 +18,11 @@ def deepest_fill(nside: int) -> int:
     return min(4 * max(1, nside // COARSE_NSIDE), 16)
 
 
+def fill_margin(pixelization: Pixelization, layers: int) -> int:
+    """The rings on each side of a block on which so many layers of its filling depend."""
+    return layers * (2 if isinstance(pixelization, Healpix) else 1)
+
+
 class Completed(Source):
     """A map with each missing pixel set to the mean of its neighbours, times the taper.
 
@@ -25,71 +31,68 @@ class Completed(Source):
     """
 
     def __init__(
-        self, sky: Source, pixelization: Pixelization, missing: Source | None, taper: Source | None
+        self,
+        sky: Source,
+        pixelization: Pixelization,
+        missing: Source | None,
+        taper: Source | None,
+        depths: dict[Span, int] | None = None,
     ) -> None:
+        """`depths` keeps how many layers each span needed, for other maps with these holes."""
         super().__init__(sky.components, sky.length)
         self.sky, self.pixelization, self.missing, self.taper = sky, pixelization, missing, taper
+        self.depths, self.deepest = (
+            {} if depths is None else depths,
+            deepest_fill(pixelization.nside),
+        )
+        self.rings_beside = 2 * fill_margin(pixelization, self.deepest) if missing else 0
 
     def fill(self, start: int, out: Array) -> None:
-        grid, stop = self.pixelization.rings(), start + out.shape[1]
-        layers, deepest = 0, deepest_fill(self.pixelization.nside)
-        while True:
-            # A neighbour is at most two rings away, so this margin makes the result exact.
-            first = max(int(grid.ring_of(start)) - 2 * layers, 0)
-            last = min(int(grid.ring_of(stop - 1)) + 1 + 2 * layers, grid.rings)
-            low, high = grid.pixel_span((first, last))
+        grid, span = self.pixelization.rings(), (start, start + out.shape[1])
+        own = self.missing.nonzero(*span) if self.missing else np.empty(0, np.int64)
+        taper = self.taper.read(*span)[0] if self.taper else None
+        wanted = own if taper is None else own[taper[own] > 0]
+        if wanted.size:
+            margin = fill_margin(self.pixelization, self.depths.get(span, self.deepest))
+            first, last = grid.ring_of(np.array([start, span[1] - 1])).tolist()
+            rings = max(first - margin, 0), min(last + 1 + margin, grid.rings)
+            low, high = grid.pixel_span(rings)
             values = self.sky.read(low, high)
-            holes = (
-                np.isnan(values[0]) if self.missing is None else self.missing.read(low, high)[0] > 0
-            )
-            np.copyto(values, np.nan, where=holes)
-            taper = None if self.taper is None else self.taper.read(low, high)[0]
-            if taper is not None:
-                holes &= taper > 0
-            left = np.flatnonzero(holes).astype(np.int32)
-            for _ in range(layers):
-                left = self._fill_rim(values, left, low)
-            inner = slice(start - low, stop - low)
-            unfilled = ((left >= inner.start) & (left < inner.stop)).any()
-            if not unfilled or layers >= deepest:
-                break
-            layers = min(max(1, 4 * layers), deepest)
-        self._bridge(values, left[(left >= inner.start) & (left < inner.stop)], low)
-        out[...] = values[:, inner]
-        out[np.isnan(out)] = 0
+            self.depths[span] = self._close(values, rings, wanted + (start - low))
+            out[...] = values[:, start - low : span[1] - low]
+            out[:, own] = np.nan_to_num(out[:, own])
+        else:
+            self.sky.fill(start, out)
+            out[:, own] = 0
         if taper is not None:
-            out *= taper[inner]
+            out *= taper
 
-    def _bridge(self, values: Array, holes: Array, low: int) -> None:
-        grid = self.pixelization.rings()
-        rings = grid.ring_of(holes.astype(np.int64) + low)
-        for ring in np.unique(rings).tolist():
-            first, last = grid.pixel_span((ring, ring + 1))
-            line, wanted = values[:, first - low : last - low], holes[rings == ring] + (low - first)
-            known = np.flatnonzero(~np.isnan(line[0]))
-            for row in line if known.size else ():
-                row[wanted] = np.interp(wanted, known, row[known], period=grid.nphi[ring])
-
-    def _fill_rim(self, values: Array, holes: Array, low: int) -> Array:
-        """Fill the holes that touch data, and return the others."""
-        grid = self.pixelization.rings()
-        means = np.empty((self.components, holes.size), np.float32)
-        for first, last in spans(holes.size, _BATCH):
-            pixels = holes[first:last].astype(np.int64) + low
-            neighbours = self.pixelization.neighbours(pixels)
-            near = np.take(values, neighbours - low, axis=1, mode="clip")
-            known = ~np.isnan(near[0]) & (neighbours >= low) & (neighbours < low + values.shape[1])
-            if self.components == 2:
-                around = grid.angles(neighbours.clip(0).ravel()).reshape(-1, 8, 2)
-                near = _transported(near, around, grid.angles(pixels))
-            with np.errstate(invalid="ignore"):
-                means[:, first:last] = np.where(known, near, 0).sum(axis=2) / known.sum(axis=1)
-        values[:, holes] = means
-        return np.asarray(holes[np.isnan(means[0])])
-
-
-def _transported(qu: Array, source: Array, target: Array) -> Array:
-    """Q and U at nearby points, in the basis of the target, which differs close to a pole."""
-    apart = (source[..., 1] - target[:, None, 1] + np.pi) % (2 * np.pi) - np.pi
-    turned = (qu[0] + 1j * qu[1]) * np.exp(2j * apart * np.cos(target[:, :1]))
-    return np.stack([turned.real, turned.imag])
+    def _close(self, values: Array, rings: Span, wanted: Array) -> int:
+        """Fill the `wanted` pixels of these rings, and return the layers that it took."""
+        assert self.missing is not None
+        grid, chosen = self.pixelization.rings(), slice(*rings)
+        low, high = grid.pixel_span(rings)
+        starts = grid.starts[rings[0] : rings[1] + 1] - low
+        places = np.array(
+            [np.cos(grid.theta[chosen]), grid.phi0[chosen], 2 * np.pi / grid.nphi[chosen]]
+        )
+        rim, state = self.missing.nonzero(low, high), np.zeros(high - low, np.uint8)
+        values[:, rim] = np.nan
+        rim = rim[self.taper.read(low, high)[0, rim] > 0] if self.taper else rim
+        state[rim], queue = WAITING, np.empty(rim.size, np.int64)
+        for layer in range(1, self.deepest + 1):
+            means, queued = np.empty((rim.size, self.components), np.float32), 0
+            for part in (slice(*span) for span in spans(rim.size, _BATCH)):
+                near = self.pixelization.neighbours(rim[part] + low) - low
+                queued += rim_means(
+                    values, rim[part], near, starts, places, state, means[part], queue[queued:]
+                )
+            values[:, rim] = means.T
+            rim = queue[:queued][np.isnan(values[0, queue[:queued]])]
+            wanted = wanted[np.isnan(values[0, wanted])]
+            if not wanted.size:
+                return layer
+        bridged = np.empty((wanted.size, self.components), np.float32)
+        bridge(values, wanted, starts, grid.nphi[chosen], bridged)
+        values[:, wanted] = bridged.T
+        return self.deepest

@@ -117,6 +117,11 @@ class Healpix(Pixelization):
         inside = corners + np.stack([x, y, 0 * x], axis=1)
         return np.asarray(fine.pix2ang(fine.xyf2pix(inside.reshape(-1, 3))))
 
+    def parents(self, pixels: Array, coarse: "Healpix") -> Array:
+        """The pixels that hold these, in a map whose nside divides this one's."""
+        ratio = self.nside // coarse.nside
+        return np.asarray(coarse._base().xyf2pix(self._base().pix2xyf(pixels) // [ratio, ratio, 1]))
+
     def ring_of_nested(self, pixels: Array) -> Array:
         return np.asarray(self._base().nest2ring(pixels))
 
@@ -209,11 +214,16 @@ class Car(Pixelization):
         return np.where((rows < 0) | (columns < 0), -1, rows * self.columns + columns)
 
     def neighbours(self, pixels: Array) -> Array:
-        down, along = np.divmod(np.delete(np.arange(9), 4), 3)
-        rows = pixels[:, None] // self.columns + down - 1
-        columns = (pixels[:, None] % self.columns + along - 1) % self.per_turn
+        down, along = np.array(np.divmod(np.delete(np.arange(9), 4), 3)) - 1
+        found, (row, column) = (
+            pixels[:, None] + down * self.columns + along,
+            np.divmod(pixels, self.columns),
+        )
+        edge = (row == 0) | (row == self.rows - 1) | (column == 0) | (column == self.columns - 1)
+        rows, columns = row[edge, None] + down, (column[edge, None] + along) % self.per_turn
         inside = (rows >= 0) & (rows < self.rows) & (columns < self.columns)
-        return np.where(inside, rows * self.columns + columns, -1)
+        found[edge] = np.where(inside, rows * self.columns + columns, -1)
+        return np.asarray(found)
 
     def points_in(self, span: Span, ratio: int) -> Array:
         offsets = (np.stack(np.divmod(np.arange(ratio**2), ratio), axis=1) + 0.5) / ratio - 0.5

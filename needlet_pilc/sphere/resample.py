@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..core.streams import Array, InMemory, Source, spans
+from ..core.streams import Array, Bits, InMemory, Source, spans
 from .frames import angles_in, frames_differ
 from .grids import RingGrid
 from .pixelization import Car, Healpix, Pixelization
@@ -66,8 +66,16 @@ class SkyMap:
         """The mean of its first component in each pixel of a small HEALPix map."""
         if isinstance(self.pixelization, Car) and frames_differ(frame, self.frame):
             # Turning a large map would read it many times over.
-            own = SkyMap(InMemory(self.coarse(2 * nside, None)), self.frame)
-            return own.coarse(nside, frame)
+            return SkyMap(InMemory(self.coarse(2 * nside, None)), self.frame).coarse(nside, frame)
+        own, small = self.pixelization, Healpix(nside)
+        nests = own.nside % nside == 0 and not frames_differ(frame, self.frame)
+        if isinstance(self.values, Bits) and isinstance(own, Healpix) and nests:
+            counts = np.zeros(small.size, np.float32)  # only the flags that are set cost time
+            for span in spans(own.size, 4 * _BATCH):
+                np.add.at(
+                    counts, own.parents(span[0] + self.values.nonzero(*span), small), np.float32(1)
+                )
+            return counts / (own.nside // nside) ** 2
         return np.asarray(self.at_nside(nside, frame, average=True).read()[0])
 
 

@@ -49,6 +49,10 @@ class Taper:
     frame: str | None
     inset: float = 0.0  # the distance at which the rise starts
 
+    @classmethod
+    def of(cls, depth: Array, width: float, frame: str | None) -> "Taper":
+        return cls(_Packed(depth), Healpix.of_size(depth.size).nside, width, frame)
+
     @property
     def depth(self) -> Array:
         """The whole map of distances past the start of the rise, made anew each time."""
@@ -91,9 +95,7 @@ def find_taper(
     elif max(flags.nside for flags in missing) > nside:
         depth -= 0.5 / nside  # the true edge lies half a coarse pixel further in
     default = min(np.radians(widest), max(depth.max() / 2, 1e-6))
-    return Taper(
-        _Packed(depth), nside, default if width is None else float(np.radians(width)), frame
-    )
+    return Taper.of(depth, float(default if width is None else np.radians(width)), frame)
 
 
 class _TaperMap(Source):

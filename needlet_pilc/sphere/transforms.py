@@ -200,7 +200,7 @@ def _quadrature(
         _legendre(ducc0.sht.leg2alm, values, sums, layout, ms, lmax=lmax, spin=spin, theta=theta)
         out.write(start, values + out.read(start, stop) if add else values)
 
-    workspace.each(sum_over_phi, table.ring_spans)
+    workspace.each(sum_over_phi, spans(grid.rings, max(table.ring_spans[0][1], sky.rings_beside)))
     workspace.each(sum_over_rings, table.m_spans)
 
 

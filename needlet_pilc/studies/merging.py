@@ -6,10 +6,11 @@ from collections.abc import Iterable, Sequence
 from ..core.cautions import Caution
 from ..core.errors import InputError
 from ..core.progress import Progress, choose_progress
+from ..engine.settings.numbered import index_ranges
 from ..io.files import check_output, same_file, user_path
 from .batches import Batch, stored_batch
 from .growing import GrowingStudy, steadily
-from .study import Study, index_ranges
+from .study import Study
 
 
 def merge(

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..core.cautions import Caution
-from ..core.errors import InputError, PilcError
+from ..core.errors import InputError, PilcError, cause_of
 from ..core.progress import Progress, choose_progress
 from ..core.streams import Array
 from ..core.version import __version__
@@ -19,6 +19,7 @@ from ..engine.runtime.limits import ProcessLimits, limits_for, process_budget
 from ..engine.runtime.machine import return_free_memory
 from ..engine.runtime.scratch import Checkpoint, CheckpointFolder
 from ..engine.runtime.session import Session, open_session
+from ..engine.settings.numbered import index_ranges
 from ..engine.settings.run_file import Description, read_description, validated
 from ..power.master.estimator import Master
 from ..sky.simulation import absolute_paths
@@ -28,7 +29,7 @@ from .description import MonteCarlo
 from .growing import GrowingStudy, steadily
 from .records import SPECTRA, SimulationRunner
 from .setup import Setup
-from .study import Study, index_ranges
+from .study import Study
 
 # Apodizing a mask loads SciPy's trees and holds a few maps of nside 256.
 _FOR_SPECTRA = 70e6
@@ -193,10 +194,8 @@ def _attempt(
         checkpoint.notes = {"shapes": {n: v.shape for n, v in record.items()}, "warnings": warnings}
         checkpoint.notes["stamp"] = stamp
         store.seal(f"sim-{index}", key, checkpoint)
-    except PilcError as error:
-        return str(error)
     except Exception as error:  # noqa: BLE001 - whatever ends one simulation must spare the rest
-        return f"{type(error).__name__}: {error}"
+        return cause_of(error)
     return checkpoint
 
 

@@ -13,6 +13,7 @@ from ..core.workspace import Workspace
 from ..engine.job.job import Job
 from ..engine.job.preparation import paths_in
 from ..engine.job.scalar_maps import open_mask
+from ..engine.replay import prepare_replay
 from ..engine.result import Result
 from ..engine.runtime.scratch import Checkpoint, fingerprint
 from ..engine.runtime.session import Session, Step, Work
@@ -167,7 +168,7 @@ class Setup:
             tables = simulations.named(index)["total"]
             try:
                 if spec.weights:
-                    job = cleaner.applying(spec.weights, tables)
+                    job = prepare_replay(spec.weights, cleaner.run(tables))
                     return _cleaned_maps(job, self.stokes)
                 jobs = [cleaner.fitting(method, tables) for method in self.methods]
             except InputError as error:

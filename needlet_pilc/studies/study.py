@@ -1,8 +1,7 @@
 """A Monte Carlo study, read from its file as its parts are asked for, and its summary."""
 
 import os
-from collections.abc import Iterable
-from itertools import groupby, product
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import numpy as np
 from ..core.cautions import Caution
 from ..core.errors import InputError, suggestion
 from ..core.streams import Array
+from ..engine.settings.numbered import index_ranges
 from ..ilc.methods import METHODS, hermitian
 from ..io.files import user_path
 from ..io.results import StudyFile
@@ -261,12 +261,3 @@ def contents(study: Study) -> str:
     count = "1 simulation" if len(indices) == 1 else f"{len(indices)} simulations"
     text = f"The study holds {count} ({index_ranges(indices)}) of {len(study.channels)} channels."
     return text + f" These failed and are left out: {index_ranges(failed)}." * bool(failed)
-
-
-def index_ranges(indices: Iterable[int], most: int = 10) -> str:
-    """Such as "0 to 99, 104, 200 to 299"."""
-    ranges = []
-    for _, pairs in groupby(enumerate(sorted(set(indices))), lambda pair: pair[1] - pair[0]):
-        first, *others = (index for _, index in pairs)
-        ranges.append(f"{first} to {others[-1]}" if others else str(first))
-    return ", ".join(ranges[:most]) + ", ..." * (len(ranges) > most)

@@ -8,19 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from ..core.cautions import Caution
 from ..core.errors import Findings, InputError
-from ..core.progress import Progress
+from ..core.progress import Silent
 from ..core.streams import Array, Combination, Source, Stacked
 from ..core.workspace import Workspace
 from ..engine.job.channels import Role, Slot, open_channel
 from ..engine.job.job import Job
 from ..engine.job.preparation import prepare
-from ..engine.replay import prepare_replay
+from ..engine.replay import Replay
 from ..engine.result import Result
 from ..engine.runner import execute
 from ..engine.settings.description import Run
-from ..engine.settings.numbered import is_numbered, numbered
+from ..engine.settings.numbered import check_numbered, numbered
 from ..engine.settings.run_file import validated
 from ..engine.stages.prepare.unpacking import ring_ordered
 from ..ilc.methods import METHODS, Method
@@ -60,13 +59,7 @@ class UserSimulations:
     channels: ChannelTables
 
     def __post_init__(self) -> None:
-        for number, table in enumerate(self.channels, 1):
-            data = table.get("file", table.get("splits"))
-            if data is not None and not table.get("external") and not is_numbered(data):
-                raise InputError(
-                    f"channel {number}: '{data}' would be the same in every simulation; "
-                    "put {sim} or {sim:04d} where the index goes"
-                )
+        check_numbered(self.channels)
 
     def named(self, index: int) -> dict[str, ChannelTables]:
         """By part, without touching any file."""
@@ -129,13 +122,6 @@ class BuiltInSimulations:
 _MEAN_WEIGHT_NSIDE = 16
 
 
-class _Silent(Progress):
-    """A result keeps its own warnings."""
-
-    def warn(self, message: Caution) -> None:
-        del message
-
-
 @dataclass(frozen=True)
 class Cleaner:
     """Makes the engine's jobs. Relative paths start from the study's `source` file."""
@@ -150,9 +136,6 @@ class Cleaner:
 
     def fitting(self, method: str, tables: ChannelTables, output: Path | None = None) -> Job:
         return prepare(self.run(tables, output, method=method, **self.keys))
-
-    def applying(self, weights: Path, tables: ChannelTables, output: Path | None = None) -> Job:
-        return prepare_replay(weights, self.run(tables, output))
 
 
 @dataclass(frozen=True)
@@ -179,18 +162,19 @@ class EngineRunner:
             for method in self.methods:
                 for fit in self.fits:
                     workspace.drop_buffer()  # the engine has the whole budget
-                    fitted = (
-                        Result(self.fixed)
-                        if self.fixed
-                        else self._execute(
-                            self.cleaner.fitting(method, fitted_on[fit], folder / "fitted.h5")
-                        )
-                    )
+                    if self.fixed:
+                        fitted, replay = Result(self.fixed), Replay(self.fixed, self.scratch)
+                    else:
+                        job = self.cleaner.fitting(method, fitted_on[fit], folder / "fitted.h5")
+                        fitted = execute(self._checked(job), Silent())
+                        replay = Replay(fitted.path, folder)
                     results = {
                         part: fitted
                         if (fit, part) == ("real", "total")
-                        else self._execute(
-                            self.cleaner.applying(fitted.path, tables, folder / f"{part}.h5")
+                        else replay.execute(
+                            self._checked(
+                                replay.job(self.cleaner.run(tables, folder / f"{part}.h5"))
+                            )
                         )
                         for part, tables in parts.items()
                     }
@@ -203,10 +187,10 @@ class EngineRunner:
                     record["warnings"] = np.array(said, str)
         return record
 
-    def _execute(self, job: Job) -> Result:
+    def _checked(self, job: Job) -> Job:
         if (job.geometry.nside, job.geometry.frame) != self.grid:
             raise InputError("its maps differ in nside or frame from the other simulations'")
-        return execute(job, _Silent())
+        return job
 
     def _without_cmb(
         self, parts: Mapping[str, ChannelTables], folder: Path, workspace: Workspace

@@ -10,7 +10,7 @@ from ..core.workspace import Workspace
 from ..engine.job.channels import MapSet
 from ..engine.stages.prepare.cleaning import Cleaning
 from ..power.coverage import mask_on_grid, mask_on_sky
-from ..sphere.alm import AlmLayout, FilteredAlm
+from ..sphere.alm import AlmLayout, FilteredAlm, weighted_sum_of
 from ..sphere.beams import log_gaussian_beam
 from ..sphere.grids import healpix_grid
 from ..sphere.pixelization import Car, Healpix
@@ -84,9 +84,8 @@ class ChannelSkies:
 
     def _brightness(self, alms: list[FilteredAlm], weights: Array) -> Array:
         """|Q + iU|^2 of a weighted sum, smoothed within the mask, over its mean there."""
-        terms = [term for alm, w in zip(alms, weights, strict=True) for term in alm.times(w).terms]
         with Workspace() as workspace:
-            sky = map_of(FilteredAlm(alms[0].layout, terms), self.lmax, self.nside, workspace)
+            sky = map_of(weighted_sum_of(alms, weights), self.lmax, self.nside, workspace)
             power, kept = np.square(sky.array, dtype=float).sum(axis=0), self.mask > 0
             power *= kept / power[kept].mean()
             smooth, share = (self._smoothed(values, workspace) for values in (power, kept))

@@ -1,5 +1,9 @@
 """Saved weights on other maps."""
 
+import shutil
+from collections import Counter
+from functools import partial
+
 import healpy as hp
 import numpy as np
 import oracles
@@ -8,6 +12,9 @@ from skies import channels_of, make_sky, relative_error, write_channels, write_r
 
 import needlet_pilc
 from needlet_pilc import InputError
+from needlet_pilc.domains import needlet as domain
+from needlet_pilc.engine.stages.clean import needlet
+from needlet_pilc.engine.stages.prepare import footprint, masking
 
 Z = hp.pix2vec(32, np.arange(12 * 32**2))[2]
 BEAMS = {"fwhm": [200, 150, 120, 100, 90, 80]}
@@ -130,3 +137,90 @@ def test_names_that_point_to_another_order_are_refused_and_spare_channels_are_no
     np.testing.assert_array_equal(
         replay(result, [], tmp_path, channel=channels_of(maps)).map, result.map
     )
+
+
+@pytest.fixture
+def batch(clean, tmp_path):
+    """A masked result on a cap, four simulations of its channels, and the run that names them."""
+    z = hp.pix2vec(16, np.arange(3072))[2]
+    skies = [np.where(z > -0.3, make_sky(16, seed).total[:3], np.nan) for seed in range(4)]
+    result = clean(channels_of(skies[0]), adaptive=True, mask=1.0 * (z < 0.9), taper=15)
+    for number, maps in enumerate(skies):
+        (tmp_path / f"{number:02d}").mkdir()
+        write_channels(tmp_path / f"{number:02d}", maps)
+    channels = [{"file": f"{{sim:02d}}/c{k}.fits", "unit": "uK_CMB"} for k in range(3)]
+    return result, skies, partial(write_run, tmp_path / "sims.toml", channel=channels, threads=1)
+
+
+def test_a_batch_gives_each_simulation_its_own_map_and_sets_up_once(batch, monkeypatch):
+    result, skies, run = batch
+    calls = Counter()
+    for module, name in (
+        (needlet, "spanning_basis"),
+        (footprint, "find_taper"),
+        (masking, "hidden_shares"),
+    ):
+        own = getattr(module, name)
+        monkeypatch.setattr(
+            module, name, lambda *a, own=own: calls.update([own.__name__]) or own(*a)
+        )
+    done = needlet_pilc.apply(result, run(output="out/{sim}.h5"), sims="1-3")
+    assert calls == {"spanning_basis": len(result.windows()), "find_taper": 1, "hidden_shares": 1}
+    assert (list(done.outputs), done.kept, done.failures) == ([1, 2, 3], [], {})
+    for number, path in done.outputs.items():
+        alone = needlet_pilc.apply(result, list(skies[number].astype(np.float32)))
+        np.testing.assert_allclose(needlet_pilc.Result(path).map, alone.map, atol=1e-5)
+    assert sorted(p.name for p in path.parent.iterdir()) == ["1.h5", "2.h5", "3.h5"]
+
+
+@pytest.mark.parametrize("outputs", [{"output": "{sim}.h5"}, {"fits": "{sim}.fits"}])
+def test_a_batch_redoes_only_what_failed_or_changed(batch, clean, tmp_path, outputs):
+    result, skies, run = batch
+    (tmp_path / "00/c1.fits").write_text("not a map")
+    with pytest.warns(needlet_pilc.PilcWarning, match="simulation 0 failed: .*00/c1.fits"):
+        done = needlet_pilc.apply(result, run(**outputs), sims=range(4))
+    assert (list(done.outputs), list(done.failures)) == ([1, 2, 3], [0])
+    write_channels(tmp_path / "00", skies[0])
+    write_channels(tmp_path / "01", 2 * skies[1])
+    shutil.rmtree(tmp_path / "02")
+    done = needlet_pilc.apply(result, run(**outputs), sims=range(4))
+    assert (done.kept, done.failures) == ([2, 3], {})
+    other = clean(channels_of(skies[1]), domain="pixel")
+    assert needlet_pilc.apply(other, run(**outputs), sims=3).kept == []
+
+
+@pytest.mark.parametrize(
+    ("output", "sims", "message"),
+    [("one.h5", "0-1", "a file of its own"), ("{sim}.h5", "3-1", "as in '0-99'"),
+     ("{sim}.h5", None, "--sims 0-99"), ("{sim}.h5", [7, 8], "07/c0.fits: no such file")],
+)  # fmt: skip
+def test_a_batch_that_cannot_work_is_refused(batch, output, sims, message):
+    with pytest.raises(InputError, match=message):
+        needlet_pilc.apply(batch[0], batch[2](output=output), sims=sims)
+
+
+def test_the_command_shares_a_batch_among_workers_and_names_what_failed(batch, command, tmp_path):
+    result, _, run = batch
+    done = command("apply", result.path, run(output="{sim}.h5", workers=2), "--sims", "0,3-4")
+    assert done.returncode == 1
+    assert done.stderr.endswith("these simulations failed: 4\n")
+    np.testing.assert_allclose(needlet_pilc.Result(tmp_path / "0.h5").map, result.map, atol=1e-4)
+    assert (tmp_path / "3.h5").exists()
+
+
+@pytest.mark.parametrize(
+    "keys", [{"adaptive": True}, {"deproject": "dust", "needlet": {"bias": 0.05}}]
+)
+def test_apply_makes_only_as_many_band_maps_as_the_weights_have_directions(
+    clean, monkeypatch, keys
+):
+    channels = channels_of(make_sky(32, spread=0.2).total)
+    result, made, own = clean(channels, **keys), [], domain.band_maps
+    monkeypatch.setattr(
+        domain, "band_maps", lambda alms, *a: made.append(len(alms)) or own(alms, *a)
+    )
+    assert relative_error(needlet_pilc.apply(result, channels).map, result.map) < 1e-4
+    weights = [result.weights(j) for j in range(len(result.windows()))]
+    ranks = [np.linalg.matrix_rank(w - w.mean(axis=0).real, 1e-9) for w in weights]
+    assert sorted(made) == sorted(filter(None, ranks))
+    assert 0 < max(made) <= 4

@@ -1,5 +1,6 @@
 """Transforms, orderings, windows and cells against healpy and against their definitions."""
 
+import ducc0
 import healpy as hp
 import numpy as np
 import pytest
@@ -9,10 +10,12 @@ from needlet_pilc.core.streams import InMemory
 from needlet_pilc.core.workspace import Workspace
 from needlet_pilc.domains.local import interpolated
 from needlet_pilc.sphere import windows
-from needlet_pilc.sphere.alm import AlmLayout, FilteredAlm
+from needlet_pilc.sphere.alm import AlmLayout, FilteredAlm, weighted_sum_of
 from needlet_pilc.sphere.cells import CellGrid
 from needlet_pilc.sphere.grids import band_grid, healpix_grid
 from needlet_pilc.sphere.ordering import to_ring
+from needlet_pilc.sphere.pixelization import Car
+from needlet_pilc.sphere.thinning import thinning
 from needlet_pilc.sphere.transforms import analyse, synthesize
 
 
@@ -132,3 +135,49 @@ def test_the_correlation_of_a_band_is_its_legendre_series():
     series = (2 * np.arange(121) + 1) * window**2
     expected = np.polynomial.legendre.legval(np.cos(distances), series / series.sum())
     np.testing.assert_allclose(windows.correlation(window, distances), expected, atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    "grid", [healpix_grid(256), Car(700, 90, 1440.0, 2880, 300.5, 0.0).rings()]
+)
+def test_transforms_on_fewer_rings_give_duccs_own_numbers(grid):
+    lmax, rng = 512, np.random.default_rng(0)
+    assert thinning(grid, lmax).theta.size < 0.7 * grid.rings
+    layout, width = AlmLayout(lmax), np.diff(grid.starts)
+    rings = {"theta": grid.theta, "nphi": grid.nphi.astype(np.uint64), "phi0": grid.phi0}
+    rings |= {"ringstart": (np.cumsum(grid.nphi) - grid.nphi).astype(np.uint64)}
+    stored = np.concatenate(
+        [a + np.arange(n) for a, n in zip(rings["ringstart"].astype(int), width, strict=True)]
+    )
+    sky, alm = (
+        InMemory(rng.standard_normal((2, grid.pixels), np.float32)),
+        InMemory(np.empty((2, layout.size()), np.complex64)),
+    )
+    whole = np.zeros((2, grid.nphi.sum()))
+    whole[:, stored] = sky.array * np.repeat(grid.pixel_area, width)
+    expected = ducc0.sht.adjoint_synthesis(map=whole, lmax=lmax, spin=2, **rings)
+    with Workspace() as workspace:
+        analyse(sky, grid, 2, lmax, layout, alm, workspace)
+        synthesize(alm, layout, lmax, 2, grid, sky, workspace)
+    assert np.abs(alm.array - expected).max() < 1e-5 * expected.std()
+    again = ducc0.sht.synthesis(alm=expected, lmax=lmax, spin=2, **rings)[:, stored]
+    assert np.abs(sky.array - again).max() < 1e-5 * again.std()
+
+
+def test_sums_of_alm_in_several_layouts_are_healpys():
+    rng, lmaxes = np.random.default_rng(0), (9, 14, 20)
+    alms = [random_alm(rng, np.ones((2, lmax + 1))).astype(np.complex64) for lmax in lmaxes]
+    factors = rng.standard_normal((3, 15)) * (np.arange(15) > 3)
+    parts = [
+        FilteredAlm.of(AlmLayout(n), InMemory(a)).up_to(14)
+        for a, n in zip(alms, lmaxes, strict=True)
+    ]
+    expected = sum(
+        np.array([hp.almxfl(hp.resize_alm(row, n, n, 14, 14), f) for row in a])
+        for a, n, f in zip(alms, lmaxes, factors, strict=True)
+    )
+    found = weighted_sum_of(parts, factors)
+    np.testing.assert_allclose(found.read(), expected, atol=1e-5)
+    np.testing.assert_allclose(
+        found.times(2j).read(), [-2 * expected[1], 2 * expected[0]], atol=1e-5
+    )

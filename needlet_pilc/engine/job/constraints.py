@@ -101,6 +101,17 @@ def first_pass_estimator(
     return estimators(plain, method, channels, filters, active, ["the sky"])[0]
 
 
+def nulled_responses(
+    run: Run, method: Method, channels: Sequence[OpenChannel], filters: InputFilters
+) -> Array:
+    """Those of the inputs to whatever any band or bin nulls, as (components, inputs)."""
+    active, rows = np.ones((1, len(filters.names)), bool), []
+    for name in sorted(set().union(*run.deproject)):
+        alone = run.model_copy(update={"deproject": [[name]], "noise_share": None})
+        rows.append(estimators(alone, method, channels, filters, active, [name])[0].responses[1])
+    return np.reshape(rows, (-1, active.size))
+
+
 def estimators(
     run: Run,
     method: Method,
@@ -112,8 +123,6 @@ def estimators(
     """One for each band or bin, on the inputs that are active in it."""
     nulled = _for_each(run.deproject, labels, "deproject", "lists")
     shares = _for_each(run.noise_shares, labels, "noise_share", "shares")
-    # The noise's moments are summed in all bands if the first one's share is above 0.
-    shares[0] = shares[0] or float(np.finfo(float).tiny) * any(shares)
     if method.templates and any(nulled) and any(channel.spec.external for channel in channels):
         raise InputError("deproject: an external template has no known spectrum to null")
     kept = filters.signs @ kept_response(run, channels)

@@ -1,7 +1,8 @@
 """A run with all its files opened and checked, and all its defaults settled."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -103,6 +104,8 @@ class Job:
     layered: bool = False
     #: Whether the two halves of the splits count alike, as their cross-spectrum needs.
     pairs_halves: bool = False
+    #: Further cards for the header of the map.
+    cards: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def layout(self) -> AlmLayout:
@@ -116,6 +119,11 @@ class Job:
     @property
     def whitens(self) -> bool:
         return self.run.whitens and self.saved is None
+
+    @cached_property
+    def saved_key(self) -> str:
+        """Tells apart what depends on nothing but the saved result."""
+        return f"{self.saved.id}{self.saved.root}" if self.saved else ""
 
     @property
     def adapts(self) -> bool:

@@ -18,11 +18,12 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ...core.errors import InputError, PilcError
-from ...core.streams import Store, spans
+from ...core.streams import Source, Span, Store, spans
+from ...core.workspace import Workspace
 from ...io.files import read_at, writing
 from ...io.hdf5 import DiskArray, Shape, allocate
 
-_CHECKED_BYTES = 1 << 20
+_CHECKED_BYTES = 2 << 20
 _MOST_RUNS = 256  # at once, with one output
 
 
@@ -73,11 +74,17 @@ class CheckpointFolder:
             allocate(self.folder / f"{self.prefix}{name}.{os.urandom(4).hex()}.h5", shapes)
         )
 
-    def seal(self, name: str, key: str, checkpoint: Checkpoint) -> None:
+    def seal(
+        self, name: str, key: str, checkpoint: Checkpoint, workspace: Workspace | None = None
+    ) -> None:
         arrays = {
             n: (a.offset, a.components, a.length, a.dtype.str) for n, a in checkpoint.arrays.items()
         }
-        seal = {"key": key, "file": checkpoint.path.name, "checksum": _checksum(checkpoint.path)}
+        seal = {
+            "key": key,
+            "file": checkpoint.path.name,
+            "checksum": _checksum(checkpoint.path, workspace),
+        }
         draft = checkpoint.path.with_suffix(".draft")
         with writing(draft):
             draft.write_text(json.dumps(seal | {"arrays": arrays, "notes": checkpoint.notes}))
@@ -100,16 +107,23 @@ class CheckpointFolder:
             path.unlink(missing_ok=True)
 
 
-def _checksum(path: Path) -> str:
+def digest(flags: Source) -> str:
+    """Of a stream that is small enough to be read by one thread."""
+    parts = (hashlib.sha256(flags.read(*span).data) for span in spans(flags.length, _CHECKED_BYTES))
+    return fingerprint([part.hexdigest() for part in parts])
+
+
+def _checksum(path: Path, workspace: Workspace | None = None) -> str:
     """Word sums of each 4 KiB, digested: as fast as reading, and enough for torn writes."""
-    size, digest = path.stat().st_size, hashlib.sha256()
-    words = np.empty((_CHECKED_BYTES // 4096, 512), np.uint64)
-    for start, stop in spans(size, _CHECKED_BYTES):
-        if stop - start < _CHECKED_BYTES:
-            words[:] = 0
-        read_at(path, start, words.view(np.uint8).reshape(-1)[: stop - start])
-        digest.update(words.sum(axis=1).data)
-    return f"{size}-{digest.hexdigest()}"
+
+    def of_span(span: Span) -> bytes:
+        words = np.zeros((-((span[0] - span[1]) // 4096), 512), np.uint64)
+        read_at(path, span[0], words.view(np.uint8).reshape(-1)[: span[1] - span[0]])
+        return bytes(words.sum(axis=1).data)
+
+    size = path.stat().st_size
+    sums = (workspace.map if workspace else map)(of_span, spans(size, _CHECKED_BYTES))
+    return f"{size}-{hashlib.sha256(b''.join(sums)).hexdigest()}"
 
 
 class DiskStorage:

@@ -32,6 +32,8 @@ class Step:
     shapes: Mapping[str, Shape]
     #: The largest go first: their temporaries then fit the rest, and workers finish together.
     size: float = 0.0
+    #: Whether it is the same for every simulation that goes through one result.
+    shared: bool = False
 
 
 @dataclass
@@ -39,6 +41,7 @@ class Session:
     """Runs the stages of one job."""
 
     store: CheckpointFolder
+    common: CheckpointFolder  # for shared steps: `store`, or one that outlasts this session
     tag: str  # names the drafts of its outputs, and is the same when it is resumed
     limits: ProcessLimits
     workspace: Workspace
@@ -54,7 +57,10 @@ class Session:
 
     def of_layer(self, number: int, label: str) -> "Session":
         """It shares this one's threads, stages and warnings."""
-        return replace(self, store=replace(self.store, prefix=f"layer{number}-"), label=label)
+        store, common = (
+            replace(own, prefix=f"layer{number}-") for own in (self.store, self.common)
+        )
+        return replace(self, store=store, common=common, label=label)
 
     def warn(self, *messages: Caution) -> None:
         for plain in messages:
@@ -68,6 +74,13 @@ class Session:
         self.workspace.copy(source, store)
         return store
 
+    def keep_shared(self, name: str, key: str, source: Source) -> Store:
+        """As `keep`, for what is the same in every simulation of a batch that has this `key`."""
+        step = Step(
+            name, "", key, {"map": (source.components, source.length, source.dtype)}, shared=True
+        )
+        return self.once(step, lambda made, workspace: workspace.copy(source, made["map"]))["map"]
+
     @contextmanager
     def stage(self, name: str, steps: int) -> Iterator[Advance]:
         start, name = time.monotonic(), f"{name}, {self.label}" if self.label else name
@@ -79,6 +92,14 @@ class Session:
         return_free_memory()
         seconds = round(time.monotonic() - start, 3)
         self.stages.append({"name": name, "seconds": seconds, "peak_memory": peak_memory()})
+
+    def _store_of(self, step: Step) -> CheckpointFolder:
+        return self.common if step.shared else self.store
+
+    def once(self, step: Step, work: Work) -> Checkpoint:
+        """Find or make one checkpoint here, as a part of some other stage."""
+        store = self._store_of(step)
+        return store.find(step.name, step.key) or _make(store, self.workspace, step, work)
 
     def run_steps(
         self,
@@ -92,7 +113,7 @@ class Session:
 
         `works` is called only if one is lacking, so the stages that it rests on are skipped too.
         """
-        found = {step.name: self.store.find(step.name, step.key) for step in steps}
+        found = {step.name: self._store_of(step).find(step.name, step.key) for step in steps}
         done = {name: checkpoint for name, checkpoint in found.items() if checkpoint}
         executor = InProcess() if here else self.executor
         where = self.workspace if isinstance(executor, InProcess) else self.limits
@@ -100,8 +121,8 @@ class Session:
         if len(done) < len(steps):
             for step, work in sorted(zip(steps, works(), strict=True), key=lambda p: -p[0].size):
                 if step.name not in done:
-                    self.store.discard(step.name)
-                    tasks[step.name] = partial(_make, self.store, where, step, work)
+                    self._store_of(step).discard(step.name)
+                    tasks[step.name] = partial(_make, self._store_of(step), where, step, work)
         labels = {step.name: step.label for step in steps}
         with self.stage(stage, len(steps)) as advance:
             for name in done:
@@ -119,6 +140,7 @@ def open_session(
     limits: ProcessLimits,
     group: ProcessGroup,
     progress: Progress,
+    common: Path | None = None,
 ) -> Iterator[Session]:
     """A session in a scratch folder of its own, inside `scratch` or beside the output."""
     with (
@@ -127,7 +149,13 @@ def open_session(
         group.working() as executor,
     ):
         yield Session(
-            CheckpointFolder(owned.folder), owned.tag, limits, workspace, executor, progress
+            CheckpointFolder(owned.folder),
+            CheckpointFolder(common or owned.folder),
+            owned.tag,
+            limits,
+            workspace,
+            executor,
+            progress,
         )
 
 
@@ -139,5 +167,5 @@ def _make(
             return _make(store, workspace, step, work)
     checkpoint = store.begin(step.name, step.shapes)
     work(checkpoint, where)
-    store.seal(step.name, step.key, checkpoint)
+    store.seal(step.name, step.key, checkpoint, where)
     return checkpoint

@@ -3,6 +3,7 @@
 import glob
 import re
 from collections.abc import Iterable, Mapping
+from itertools import groupby
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,16 @@ _MOST = 10**6
 def is_numbered(value: Any) -> bool:
     """Whether any path in a value differs from one simulation to the next."""
     return bool(_PLACEHOLDER.search(str(value)))
+
+
+def check_numbered(channels: Iterable[Mapping[str, Any]]) -> None:
+    for number, table in enumerate(channels, 1):
+        data = table.get("splits") if table.get("file") is None else table["file"]
+        if data is not None and not table.get("external") and not is_numbered(data):
+            raise InputError(
+                f"channel {number}: '{data}' would be the same in every simulation; "
+                "put {sim} or {sim:04d} where the index goes"
+            )
 
 
 def numbered(value: Any, number: int) -> Any:
@@ -60,3 +71,12 @@ def read_numbers(given: str | int | Iterable[int]) -> list[int]:
     if not numbers:
         raise InputError(fault)
     return sorted(numbers)
+
+
+def index_ranges(indices: Iterable[int], most: int = 10) -> str:
+    """Such as "0 to 99, 104, 200 to 299"."""
+    ranges = []
+    for _, pairs in groupby(enumerate(sorted(set(indices))), lambda pair: pair[1] - pair[0]):
+        first, *others = (index for _, index in pairs)
+        ranges.append(f"{first} to {others[-1]}" if others else str(first))
+    return ", ".join(ranges[:most]) + ", ..." * (len(ranges) > most)

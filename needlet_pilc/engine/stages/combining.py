@@ -1,6 +1,7 @@
 """What cleaning and separation share between a_lm and maps: steps, their records, synthesis."""
 
 from collections.abc import Mapping, Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from ...domains.sums import Fit
 from ...ilc.methods import moment_count, moments_of_some
 from ...ilc.solver import Estimator
 from ...io.hdf5 import Shape
-from ...sphere.alm import FilteredAlm
+from ...sphere.alm import AlmLayout, FilteredAlm
 from ...sphere.transforms import synthesize
 from ...sphere.windows import synthesis_windows
 from ..job.channels import MapSet
@@ -32,7 +33,9 @@ def for_fitting(
 
 
 def fitted_sets(field: FieldJob) -> list[MapSet]:
-    subtracts = MapSet.NOISE in field.outputs and field.scales.estimators[0].noise_share > 0
+    subtracts = MapSet.NOISE in field.outputs and any(
+        e.noise_share for e in field.scales.estimators
+    )
     return [field.fitted_on, MapSet.NOISE] if subtracts else [field.fitted_on]
 
 
@@ -67,8 +70,15 @@ def load_fit(checkpoints: Sequence[Checkpoint]) -> Fit:
     return fit
 
 
-def alm_shape(cleaning: Cleaning, mmax: int | None = None) -> Shape:
-    return cleaning.field.method.components, cleaning.job.layout.size(mmax), np.complex64
+def alm_shape(cleaning: Cleaning, lmax: int | None = None) -> Shape:
+    size = AlmLayout(lmax or cleaning.job.geometry.lmax).size()
+    return cleaning.field.method.components, size, np.complex64
+
+
+def band_inputs(cleaning: Cleaning, j: int) -> dict[MapSet, list[FilteredAlm]]:
+    """Those that take part in a band, for each set of maps."""
+    active = cleaning.field.scales.active[j]
+    return {name: [*compress(cleaning.inputs(name), active)] for name in cleaning.field.map_sets}
 
 
 def band_step(cleaning: Cleaning, j: int, kind: str, shapes: Mapping[str, Shape]) -> Step:
@@ -80,10 +90,14 @@ def sum_of_bands(
     cleaning: Cleaning, checkpoints: Sequence[Checkpoint], name: str, filters: Array | float = 1.0
 ) -> FilteredAlm:
     """Of the bands that have a_lm of this name, with their windows and any `filters` undone."""
-    windows = synthesis_windows(np.array([band.window for band in cleaning.field.scales.bands]))
-    undo = np.repeat(windows[:, None], cleaning.field.method.components, axis=1) / filters
-    parts = zip(checkpoints, undo, strict=True)
-    return FilteredAlm(cleaning.job.layout, [(c[name], f) for c, f in parts if name in c.arrays])
+    bands, lmax = cleaning.field.scales.bands, cleaning.job.geometry.lmax
+    undo = synthesis_windows(np.array([band.window for band in bands]))[:, None] / filters
+    parts = [
+        FilteredAlm.of(AlmLayout(band.lmax), own[name]).up_to(lmax).times(factor)
+        for band, own, factor in zip(bands, checkpoints, undo, strict=True)
+        if name in own.arrays
+    ]
+    return FilteredAlm.sum(parts)
 
 
 def write_maps(cleaning: Cleaning, maps: Mapping[str, tuple[Source, Store]]) -> None:

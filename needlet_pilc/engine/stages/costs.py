@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from ...domains.masked import SMALL_LMAX, is_large
 from ...domains.needlet import Band
 from ...domains.sums import sample_bytes
 from ...ilc.methods import moment_count
@@ -61,8 +62,11 @@ class CostModel:
         self.moment_bytes = 8 * moment_count(self.fitted_inputs * self.components)
         self.fitted_sets = 0 if job.saved else len(field.outputs)
         self.unpacked = sum(4 * m.components * m.length for m in self.stored if m.sequential)
-        alms = len(field.channels) + self.inputs * job.fades(field)
-        self.all_alms = len(field.map_sets) * alms * self.alm_bytes
+        sets, large = len(field.map_sets), is_large(job.geometry.lmax)
+        # Most bright modes end early, so all together are about as large as three whole ones.
+        self.faded_alms = job.fades(field) * sets * (3 if large else self.inputs) * self.alm_bytes
+        stored = self.inputs * (job.fades(field) and large and not job.saved)
+        self.all_alms = (sets * len(field.channels) + stored) * self.alm_bytes + self.faded_alms
 
     def weight_bytes(self, cells: int) -> int:
         return 16 * self.field.method.sets * self.inputs * cells
@@ -127,9 +131,10 @@ class CostModel:
         stage.per_thread += bins * record
         stage.shared = 3 * bins * record
         if job.inputs.mask and fitted and masked:
-            grid = band_grid(job.geometry.lmax).within(job.geometry.pixelization.extent)
-            self.add_transforms(stage, grid, job.geometry.lmax, 2 * fitted * inputs)
-            stage.scratch += (inputs + 4) * self.alm_bytes
+            lmax = SMALL_LMAX if is_large(job.geometry.lmax) and not outputs else job.geometry.lmax
+            grid = band_grid(lmax).within(job.geometry.pixelization.extent)
+            self.add_transforms(stage, grid, lmax, 2 * fitted * inputs)
+            stage.scratch += (inputs + 4) * self.alm_bytes * (lmax / job.geometry.lmax) ** 2
         return stage
 
 

@@ -8,24 +8,31 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....core.streams import Array, Records, Source, Store, spans
+from ....core.streams import Array, Records, Store, spans
 from ....core.workspace import Workspace
 from ....domains.adaptive import FITTED_ARC, BandFilter, band_filter, fit_locally, window_ladder
 from ....domains.local import LocalMoments
-from ....domains.needlet import Band, apply_band, band_maps, band_modes, band_weight
+from ....domains.needlet import (
+    Band,
+    apply_moves,
+    band_maps,
+    band_modes,
+    band_sums,
+    band_weight,
+)
 from ....domains.pilot import Pilot, choose_basis, sample_cells, whole_sky
 from ....domains.sums import Fit
 from ....ilc.methods import moment_count, moments_of_some
 from ....ilc.shrinkage import Sample, as_complex, nested_weights
 from ....ilc.solver import Estimator
-from ....sphere.alm import FilteredAlm, copy_alm, mix_alm
+from ....sphere.alm import FilteredAlm
 from ....sphere.cells import window_area
 from ....sphere.resample import SkyMap
 from ...job.channels import MapSet
 from ...job.scales import Scales
 from ...runtime.scratch import Checkpoint
 from ...runtime.session import Step, Work
-from ..combining import band_step, fitted_sets, for_fitting, store_fit
+from ..combining import band_inputs, band_step, fitted_sets, for_fitting, store_fit
 from ..costs import CostModel, StageCost
 from ..prepare.cleaning import Cleaning
 from ..prepare.whitening import FirstPass, plain_weights
@@ -56,7 +63,7 @@ def adaptive_works(cleaning: Cleaning, first: FirstPass) -> list[Work]:
             scales.active[j],
             plain[j],
             samples[j],
-            {name: [*compress(cleaning.inputs(name), scales.active[j])] for name in field.map_sets},
+            band_inputs(cleaning, j),
             fitted_sets(field),
             filters[j],
             not band.window[:_WHITENED_FROM].any()
@@ -92,7 +99,8 @@ class _AdaptiveBand:
         )
         del cells
         directions = len(basis) - len(base)
-        sums = {name: self._mixed(name, basis, workspace) for name in self.inputs}
+        rows = as_complex(basis, estimator.maps)
+        sums = {n: band_sums(alms, rows, band, n, workspace) for n, alms in self.inputs.items()}
         moments, maps = self._moments(sums, workspace) if directions else ([], None)
         sigmas, density = window_ladder(density) if directions else [], density * self.filter.modes
         whole = real.method.covariance(self.sample.samples[-1].moments[None])[0, 0]
@@ -100,7 +108,7 @@ class _AdaptiveBand:
             moments, band.window, sigmas, density, real.on_sums(basis, whole), start, workspace
         )
         band = band if directions else replace(band, sigma=np.pi)
-        moves = self._write_weights(local, basis, checkpoint, workspace)
+        moves = self._write_weights(local, rows, checkpoint, workspace)
         whitened = bool(
             directions and self.may_stay_whitened and not basis[:, estimator.maps :].any()
         )
@@ -108,8 +116,10 @@ class _AdaptiveBand:
         outputs = [name for name in self.inputs if name in checkpoint.arrays]
         for name in sorted(outputs, key=lambda name: name != self.fitted[0]):
             alms = [alm.times(self.filter.factor) if whitened else alm for alm in sums[name]]
-            ready = maps if whitened and name == self.fitted[0] else None
-            self._apply(alms, ready, band, moves, checkpoint[name], workspace)
+            ready = maps[1:] if maps and whitened and name == self.fitted[0] else None
+            apply_moves(
+                alms, ready, band, estimator.method.spin, moves, checkpoint[name], workspace
+            )
         # What the pilot fits to its own modes is lost to those alone, and so counts less.
         piloted = loss + directions * (estimator.freedom - directions) / max(
             self.sample.samples[-1].modes, 1
@@ -126,19 +136,6 @@ class _AdaptiveBand:
         )
         store_fit(fit, self.active, estimator.method.components, checkpoint)
 
-    def _mixed(self, name: MapSet, basis: Array, workspace: Workspace) -> list[FilteredAlm]:
-        """The a_lm of the sums of the inputs that the rows of `basis` stand for."""
-        alms, like = [*self.inputs[name]], self.inputs[name][0]
-        if basis[:, len(alms) :].any():
-            alms += [alm.times_i() for alm in alms]
-        size, storage = like.layout.size(self.band.lmax), workspace.storage
-        outs = [
-            storage.temporary(f"sum-{name}-{k}", like.components, size, np.complex64)
-            for k in range(len(basis))
-        ]
-        mix_alm(alms, basis[:, : len(alms)], self.band.lmax, outs, workspace)
-        return [FilteredAlm.of(like.layout, out) for out in outs]
-
     def _moments(
         self, sums: Mapping[MapSet, Sequence[FilteredAlm]], workspace: Workspace
     ) -> tuple[list[LocalMoments], list[Store]]:
@@ -154,13 +151,12 @@ class _AdaptiveBand:
         return moments, maps
 
     def _write_weights(
-        self, local: Records, basis: Array, checkpoint: Checkpoint, workspace: Workspace
+        self, local: Records, rows: Array, checkpoint: Checkpoint, workspace: Workspace
     ) -> Records:
         """Store the inputs' own weights, and return those of the rows after the first."""
         count, sets = self.estimator.maps, local.shape[0]
-        rows = as_complex(basis, count)
         weights = Records(checkpoint["weights"], (sets, count))
-        shape = (sets, max(len(basis) - 1, 1))
+        shape = (sets, max(len(rows) - 1, 1))
         moves = Records(
             workspace.storage.temporary("moves", 1, local.count * sets * shape[1], np.complex128),
             shape,
@@ -170,25 +166,6 @@ class _AdaptiveBand:
             weights.write(start, values @ rows)
             moves.write(start, values[..., -shape[1] :].astype(np.complex128))
         return moves
-
-    def _apply(
-        self,
-        alms: Sequence[FilteredAlm],
-        maps: Sequence[Source] | None,
-        band: Band,
-        moves: Records,
-        out: Store,
-        workspace: Workspace,
-    ) -> None:
-        """The first sum has the weight 1 everywhere, so it is never made into a map for this."""
-        first, *others = alms
-        terms = first.times(band.window).terms
-        if others:
-            spin = self.estimator.method.spin
-            maps = maps[1:] if maps else band_maps(others, band, spin, workspace)
-            apply_band(maps, others, band, spin, moves, out, workspace)
-            terms = [*terms, *FilteredAlm.of(first.layout, out).terms]
-        copy_alm(FilteredAlm(first.layout, terms), out, workspace)
 
 
 def adaptive_costs(model: CostModel, kept: float) -> list[StageCost]:

@@ -3,26 +3,36 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import compress
 
 import numpy as np
 
-from ....core.streams import Array, Records, Source, Store
+from ....core.streams import Array, Records, Store, spans
 from ....core.workspace import Workspace
 from ....domains.local import mean_weights
-from ....domains.needlet import Band, apply_band, band_maps, band_moments, band_weight, fit_band
+from ....domains.needlet import (
+    Band,
+    apply_band,
+    apply_moves,
+    band_maps,
+    band_moments,
+    band_sums,
+    band_weight,
+    fit_band,
+    spanning_basis,
+)
 from ....domains.whitening import band_whitening
-from ....ilc.methods import Method
 from ....ilc.solver import Estimator
 from ....io import datasets
 from ....io.hdf5 import Shape
 from ....sphere.alm import FilteredAlm
 from ....sphere.resample import SkyMap
 from ...job.channels import MapSet
+from ...job.job import FieldJob
 from ...runtime.scratch import Checkpoint
 from ...runtime.session import Step, Work
 from ..combining import (
     alm_shape,
+    band_inputs,
     band_step,
     check_usable,
     fit_shapes,
@@ -49,11 +59,12 @@ def run_needlet(cleaning: Cleaning, outputs: Mapping[MapSet, Store]) -> Solution
     filters = np.ones((len(scales.bands), field.method.components, job.geometry.lmax + 1))
     if job.saved and datasets.recipe(field.stokes, "band_filters") in job.saved:
         filters = job.saved.recipe(field.stokes, "band_filters")
-    works = (
-        partial(adaptive_works, cleaning, first)
-        if first and job.adapts
-        else partial(_band_works, cleaning, factor, filters)
-    )
+    reduced, works = None, partial(_band_works, cleaning, factor)
+    if job.saved:
+        reduced = _reduced_weights(cleaning)
+        works = partial(_saved_works, cleaning, reduced, filters)
+    elif first and job.adapts:
+        works = partial(adaptive_works, cleaning, first)
     steps = [_step(cleaning, j) for j in range(len(scales.bands))]
     checkpoints = cleaning.session.run_steps(cleaning.title("Cleaning bands"), steps, works)
     fit = None if job.saved else load_fit(checkpoints)
@@ -67,7 +78,7 @@ def run_needlet(cleaning: Cleaning, outputs: Mapping[MapSet, Store]) -> Solution
         if factor is not None and checkpoint.notes.get("whitened"):
             filters[j] = np.where(band.window != 0, factor, 1)
         shape = (field.method.sets, int(active.sum()))
-        records = Records(checkpoint["weights"], shape, band.cells.count)
+        records = Records((reduced or checkpoints)[j]["weights"], shape, band.cells.count)
         weights[f"band_{j}"] = Weights(
             records, active, {"sigma": band.sigma, "cell_rows": band.cells.rows}
         )
@@ -80,86 +91,119 @@ def run_needlet(cleaning: Cleaning, outputs: Mapping[MapSet, Store]) -> Solution
     )
 
 
+def _weight_shape(field: FieldJob, j: int) -> Shape:
+    count = field.scales.bands[j].cells.count * field.method.sets
+    return 1, count * int(field.scales.active[j].sum()), np.complex128
+
+
 def _step(cleaning: Cleaning, j: int) -> Step:
-    field, band = cleaning.field, cleaning.field.scales.bands[j]
-    size = band.cells.count * field.method.sets * int(field.scales.active[j].sum())
-    shapes: dict[str, Shape] = {"weights": (1, size, np.complex128), **fit_shapes(1, field)}
-    shapes |= dict.fromkeys(field.outputs, alm_shape(cleaning, band.lmax))
+    field = cleaning.field
+    shapes: dict[str, Shape] = dict.fromkeys(
+        field.outputs, alm_shape(cleaning, field.scales.bands[j].lmax)
+    )
+    if not cleaning.job.saved:
+        shapes |= {"weights": _weight_shape(field, j), **fit_shapes(1, field)}
     return band_step(cleaning, j, "band", shapes)
 
 
 @dataclass(frozen=True)
-class _BandWork:
-    """Fits or reads the weights, and writes them with the cleaned a_lm of each set of maps."""
+class _SavedBand:
+    """Puts each set of maps through saved weights, with as few band maps as those allow."""
 
     band: Band
-    method: Method
+    spin: int
+    inputs: Mapping[MapSet, Sequence[FilteredAlm]]
+    reduced: Checkpoint  # of `_reduce`
+
+    def __call__(self, checkpoint: Checkpoint, workspace: Workspace) -> None:
+        rank, sets = self.reduced.notes["rank"], self.reduced.notes["sets"]
+        basis = self.reduced["basis"].read()[: rank + 1]
+        moves = Records(self.reduced["moves"], (sets, max(rank, 1)), self.band.cells.count)
+        for name, alms in self.inputs.items():
+            sums = band_sums(alms, basis, self.band, "saved", workspace)
+            apply_moves(sums, None, self.band, self.spin, moves, checkpoint[name], workspace)
+
+
+def _reduce(
+    saved: SavedWeights, band: Band, active: Array, checkpoint: Checkpoint, workspace: Workspace
+) -> None:
+    weights = Records(checkpoint["weights"], (saved.sets, int(active.sum())))
+    saved.copy_to(weights, active)
+    basis, to_moves = spanning_basis(weights, band.cells, workspace.block)
+    checkpoint["basis"].write(0, basis)
+    checkpoint.notes |= {"rank": len(basis) - 1, "sets": saved.sets}
+    moves = Records(checkpoint["moves"], (saved.sets, max(len(basis) - 1, 1)))
+    for span in spans(
+        weights.count * (len(basis) > 1), max(1, workspace.block // (64 * weights.size))
+    ):
+        moves.write(span[0], (weights.read(*span) - basis[0]) @ to_moves)
+
+
+def _reduced_weights(cleaning: Cleaning) -> list[Checkpoint]:
+    """For each band, the saved weights as a few sums of the inputs and the factors on those."""
+    job, field, steps, works = cleaning.job, cleaning.field, list[Step](), list[Work]()
+    for j, (band, active) in enumerate(zip(field.scales.bands, field.scales.active, strict=True)):
+        saved, count = SavedWeights.of(job, field, f"band_{j}"), int(active.sum())
+        assert saved is not None
+        shapes: dict[str, Shape] = dict.fromkeys(("weights", "moves"), _weight_shape(field, j))
+        step = band_step(cleaning, j, "reduced", shapes | {"basis": (count + 1, count, complex)})
+        steps.append(replace(step, key=job.saved_key, shared=True))
+        works.append(partial(_reduce, saved, band, active))
+    return cleaning.session.run_steps(cleaning.title("Reading weights"), steps, lambda: works)
+
+
+@dataclass(frozen=True)
+class _BandWork:
+    """Fits the weights, and writes them with the cleaned a_lm of each set of maps."""
+
+    band: Band
+    estimator: Estimator
     active: Array
-    inputs: Mapping[MapSet, Sequence[FilteredAlm]]  # by set of maps
+    inputs: Mapping[MapSet, Sequence[FilteredAlm]]
     fitted: Sequence[MapSet]
     whitening: Array | None
     usable: SkyMap | None
-    solver: Estimator | SavedWeights
 
     def __call__(self, checkpoint: Checkpoint, workspace: Workspace) -> None:
-        band, spin = self.band, self.method.spin
-        weights = Records(checkpoint["weights"], (self.method.sets, int(self.active.sum())))
-        waiting = [name for name in self.inputs if name in checkpoint.arrays]
-        if isinstance(self.solver, SavedWeights):
-            self.solver.copy_to(weights, self.active)
-        else:
-            maps = self._fit(self.solver, weights, checkpoint, workspace)
-            if self.whitening is None and self.fitted[0] in waiting:
-                name = waiting.pop(waiting.index(self.fitted[0]))
-                apply_band(
-                    maps, self._active(name), band, spin, weights, checkpoint[name], workspace
-                )
-        for name in waiting:
-            maps = band_maps(self._active(name), band, spin, workspace)
-            apply_band(maps, self._active(name), band, spin, weights, checkpoint[name], workspace)
-
-    def _active(self, map_set: MapSet) -> list[FilteredAlm]:
-        return list(compress(self.inputs[map_set], self.active))
-
-    def _fit(
-        self, estimator: Estimator, weights: Records, checkpoint: Checkpoint, workspace: Workspace
-    ) -> Sequence[Source]:
-        """Returns the signal's band maps, which come last so that they are still there."""
-        band, moments = self.band, {}
+        band, method, moments = self.band, self.estimator.method, {}
+        weights = Records(checkpoint["weights"], (method.sets, self.estimator.maps))
         weight = band_weight(self.usable, band.grid, workspace)
-        for name in reversed(self.fitted):
-            alms = for_fitting(self._active(name), self.whitening, estimator)
-            maps = band_maps(alms, band, self.method.spin, workspace)
+        for name in reversed(self.fitted):  # the signal's band maps come last, and so are kept
+            alms = for_fitting(self.inputs[name], self.whitening, self.estimator)
+            maps = band_maps(alms, band, method.spin, workspace)
             moments[name] = band_moments(name, maps, weight, band, workspace)
-        signal = moments[self.fitted[0]]
-        fit = fit_band(signal, moments.get(MapSet.NOISE), band, estimator, weights, workspace)
-        store_fit(fit, self.active, self.method.components, checkpoint)
-        return maps
+        signal, noise = moments[self.fitted[0]], moments.get(MapSet.NOISE)
+        fit = fit_band(signal, noise, band, self.estimator, weights, workspace)
+        store_fit(fit, self.active, method.components, checkpoint)
+        outputs = [name for name in self.inputs if name in checkpoint.arrays]
+        for name in sorted(outputs, key=lambda name: name != self.fitted[0]):
+            if self.whitening is not None or name != self.fitted[0]:
+                maps = band_maps(self.inputs[name], band, method.spin, workspace)
+            alms, out = [*self.inputs[name]], checkpoint[name]
+            apply_band(maps, alms, band, method.spin, weights, out, workspace)
 
 
-def _band_works(cleaning: Cleaning, whitening: Array | None, filters: Array) -> list[Work]:
-    job, field, scales = cleaning.job, cleaning.field, cleaning.field.scales
-    works = list[Work]()
-    for j, band in enumerate(scales.bands):
-        saved = SavedWeights.of(job, field, f"band_{j}")
-        inputs = {
-            name: [alm.times(filters[j]) for alm in cleaning.inputs(name)]
-            for name in field.map_sets
-        }
-        works.append(
-            _BandWork(
-                band,
-                field.method,
-                scales.active[j],
-                inputs,
-                [] if saved else fitted_sets(field),
-                cleaning.fit_filter(
-                    band_whitening(whitening, field.method, band.lmax), band.window
-                ),
-                cleaning.usable.weight,
-                saved or scales.estimators[j],
-            )
+def _band_works(cleaning: Cleaning, whitening: Array | None) -> list[Work]:
+    field, scales = cleaning.field, cleaning.field.scales
+    return [
+        _BandWork(
+            band,
+            scales.estimators[j],
+            scales.active[j],
+            band_inputs(cleaning, j),
+            fitted_sets(field),
+            cleaning.fit_filter(band_whitening(whitening, field.method, band.lmax), band.window),
+            cleaning.usable.weight,
         )
+        for j, band in enumerate(scales.bands)
+    ]
+
+
+def _saved_works(cleaning: Cleaning, reduced: Sequence[Checkpoint], filters: Array) -> list[Work]:
+    field, works = cleaning.field, list[Work]()
+    for j, (band, factor) in enumerate(zip(field.scales.bands, filters, strict=True)):
+        inputs = {n: [a.times(factor) for a in own] for n, own in band_inputs(cleaning, j).items()}
+        works.append(_SavedBand(band, field.method.spin, inputs, reduced[j]))
     return works
 
 

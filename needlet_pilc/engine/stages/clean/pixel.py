@@ -7,8 +7,7 @@ import numpy as np
 
 from ....core.streams import Array, Combination, Records, Source, Store
 from ....core.workspace import Workspace
-from ....domains.local import apply_local
-from ....domains.masked import weighted_by_multipole
+from ....domains.local import LocalSum
 from ....domains.pixel import (
     Regions,
     apply_regions,
@@ -19,7 +18,7 @@ from ....domains.pixel import (
 )
 from ....domains.sums import Fit
 from ....ilc.methods import with_covariance
-from ....sphere.alm import FilteredAlm
+from ....sphere.alm import FilteredAlm, weighted_sum_of
 from ....sphere.cells import CellGrid
 from ....sphere.grids import RingGrid
 from ....sphere.ordering import to_ring
@@ -216,7 +215,9 @@ class PixelRun:
             summed = workspace.storage.temporary("summed", out.components, out.length, np.float32)
         if blended:
             cells = CellGrid(int(blended.attributes["cell_rows"]))
-            apply_local(maps, blended.records, cells, self.grid, summed, workspace)
+            workspace.copy(
+                LocalSum(maps, blended.records, cells, self.grid, workspace.block), summed
+            )
         else:
             apply_regions(maps, weights - weights[-1] * bool(alms), self.regions, summed, workspace)
         if self.nested:
@@ -230,8 +231,8 @@ class PixelRun:
             analyse(summed, self.grid, 0, layout.lmax, layout, alm, workspace, iterations)
             cleaned = FilteredAlm.of(layout, alm)
             if alms:
-                common = weighted_by_multipole(alms, weights[-1:])
-                cleaned = FilteredAlm(layout, [*cleaned.terms, *common.terms])
+                common = weighted_sum_of(alms, weights[-1].T[..., None])
+                cleaned = FilteredAlm.sum([cleaned, common])
             synthesize(cleaned, layout, layout.lmax, 2, self.grid, out, workspace)
 
 

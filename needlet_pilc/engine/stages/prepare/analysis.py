@@ -9,7 +9,7 @@ from ....core.workspace import Workspace
 from ....sphere.alm import AlmLayout, FilteredAlm
 from ....sphere.frames import frames_differ
 from ....sphere.grids import RingGrid
-from ....sphere.holes import deepest_fill
+from ....sphere.holes import deepest_fill, fill_margin
 from ....sphere.transforms import analyse, rotate, rotation_bytes
 from ...job.channels import MapSet
 from ...job.input_filters import holds_window
@@ -125,11 +125,14 @@ def analysis_cost(model: CostModel) -> StageCost:
         nside, rings = grid.nside, grid.rings()
         iterations, nested = job.iterations(grid, lmax), sum(m.nested for m in maps.values())
         model.add_transforms(stage, rings, lmax, len(field.map_sets) * (1 + 2 * iterations))
-        margin = (
-            4 * rings.longest_ring * deepest_fill(nside)
-        )  # pixels that filling holes reads besides
-        held = min(model.block / (16 * model.components) + margin, grid.size)
-        stage.needs(held * (model.components * (8 + 24 * bool(channel.spec.ivar)) + 10))
+        # Filling holes reads so many pixels besides a block, which is then at least as long.
+        margin = 2 * rings.longest_ring * fill_margin(grid, deepest_fill(nside))
+        block = min(max(model.block / (16 * model.components), margin), grid.size)
+        stage.needs(
+            block * (12 * model.components + 4)
+            + min(margin, grid.size) * (4 * model.components + 6)
+            + 8e6 * bool(channel.spec.splits)
+        )
         if nested:
             model.add_reordering(stage, nside, model.components)
         if frames_differ(frame, job.geometry.frame):

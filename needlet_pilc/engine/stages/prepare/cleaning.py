@@ -91,7 +91,7 @@ class Cleaning:
             (filters.terms, filters.factors, scales.active, scales.edges),
             [band.window for band in scales.bands],
             [estimator.responses for estimator in scales.estimators],
-            job.saved and job.saved.attributes("/")["id"],
+            job.saved_key,
         )
 
     def title(self, stage: str) -> str:

@@ -12,12 +12,12 @@ from ....core.workspace import Workspace
 from ....io.hdf5 import Shape
 from ....sphere.holes import Completed
 from ....sphere.resample import SkyMap
-from ....sphere.taper import TAPER_DEGREES, Taper, find_taper
+from ....sphere.taper import TAPER_DEGREES, Taper, coarse_nside, find_taper
 from ...job.channels import Grid
 from ...job.job import Job
 from ...job.scalar_maps import MaskWeight
-from ...runtime.scratch import Checkpoint
-from ...runtime.session import Session
+from ...runtime.scratch import Checkpoint, digest, fingerprint
+from ...runtime.session import Session, Step
 from .unpacking import NativeMap, scalar_sky
 
 # In degrees. A layer gives way to the next over as much again, so its taper is narrower.
@@ -42,12 +42,15 @@ class Footprint:
     #: For each channel, the share of its own sky that others lack.
     dropped: Sequence[float] = ()
     key: str = ""  # the fingerprint of what it was made from
+    depths: dict[Grid, dict[Span, int]] = field(default_factory=dict)  # see `Completed`
 
     def completed(self, sky: Source, grid: Grid) -> Source:
         if grid not in self.flags and not self.tapers:
             return sky
         missing = Bits(self.flags[grid], sky.length) if grid in self.flags else None
-        return Completed(sky, grid[0], missing, self.tapers.get(grid))
+        return Completed(
+            sky, grid[0], missing, self.tapers.get(grid), self.depths.setdefault(grid, {})
+        )
 
     def present(self, grid: Grid) -> Source | None:
         """1 on the pixels that all maps of this grid have, or None if that is all of them."""
@@ -121,6 +124,13 @@ def _zeros_of(values: Source) -> Source:
     return Computed(1, values.length, lambda *span: values.read(*span) == 0)
 
 
+def _find_edge(missing: Sequence[SkyMap], job: Job, checkpoint: Checkpoint) -> None:
+    widest = _LAYER_TAPER if job.layered else TAPER_DEGREES
+    if taper := find_taper(missing, job.geometry.frame, job.run.taper, widest):
+        checkpoint["depth"].write(0, taper.depth[None])
+        checkpoint.notes["width"] = taper.width
+
+
 def make_footprint(
     name: str, scanned: Checkpoint, grids: Sequence[Grid], job: Job, session: Session
 ) -> Footprint:
@@ -132,22 +142,32 @@ def make_footprint(
         return Footprint()
     missing, result = [missing_sky(scanned[grid_name(g)], g) for g in partial], job.geometry.grid
     hidden = [m.on(*result, average=False) for m in missing]
-    widest = _LAYER_TAPER if job.layered else TAPER_DEGREES
-    footprint, taper = Footprint(flags), find_taper(missing, result[1], job.run.taper, widest)
-    if taper is not None:
-        footprint.sky_fraction = float(np.mean(taper.depth > taper.width / 2))
+    # Simulations that lack the same pixels share the edge and its tapers.
+    lacking = [(grid, digest(scanned[grid_name(grid)])) for grid in partial]
+    key, footprint = (
+        fingerprint(lacking, grids, result, job.run.taper, job.layered),
+        Footprint(flags),
+    )
+    size = 12 * coarse_nside([grid[0] for grid in partial]) ** 2
+    step = Step(f"survey-edge-{name}", "", key, {"depth": (1, size, np.float64)}, shared=True)
+    edge = session.once(step, lambda checkpoint, _: _find_edge(missing, job, checkpoint))
+    if edge.notes:
+        depth = edge["depth"].read()[0]
+        taper = Taper.of(depth, edge.notes["width"], result[1])
+        footprint.sky_fraction = float(np.mean(depth > taper.width / 2))
         if not footprint.sky_fraction:
             raise InputError(
                 "the channels have no sky in common that is wider than the taper"
-                if (taper.depth > 0).any()
+                if (depth > 0).any()
                 else "the channels have no sky in common: every pixel is missing in one or another"
                 + '. With `footprints = "each"` they need none' * (job.run.footprints != "each")
             )
         for grid in dict.fromkeys([*grids, result]):
-            footprint.tapers[grid] = session.keep(f"{name}-{grid_name(grid)}", taper.on(*grid))
+            own = f"survey-{name}-{grid_name(grid)}"
+            footprint.tapers[grid] = session.keep_shared(own, key, taper.on(*grid))
         footprint.taper, footprint.edge = footprint.tapers[result], taper
         hidden.append(_zeros_of(footprint.taper))
-        shared = float(np.mean(taper.depth > taper.depth.min()))
+        shared = float(np.mean(depth > depth.min()))
         footprint.dropped = [1 - shared / max(own, shared) for own in scanned.notes["shares"]]
     footprint.hidden = Combination([(1, source) for source in hidden])
     return footprint

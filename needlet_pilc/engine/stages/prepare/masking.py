@@ -1,20 +1,34 @@
 """The stage that cleans the masked sky apart, and fades it out of the inputs."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
 
-from ....core.streams import Array, Source
+from ....core.streams import Array, Part, Source
 from ....core.workspace import Workspace
+from ....domains.bright_modes import BrightModes, bright_modes
 from ....domains.harmonic import bin_moments
-from ....domains.masked import fade, faded_scales, hidden_share, own_weights, weighted_by_multipole
+from ....domains.masked import (
+    SMALL_LMAX,
+    WHOLLY_FADED,
+    faded_scales,
+    hidden_part,
+    hidden_shares,
+    is_large,
+    own_weights,
+)
 from ....domains.whitening import narrow_edges, whitening_filter
+from ....ilc.methods import METHODS
 from ....ilc.solver import Estimator
-from ....sphere.alm import FilteredAlm, copy_alm
+from ....io import datasets
+from ....io.hdf5 import Shape
+from ....sphere.alm import AlmLayout, FilteredAlm, kept_alms, store_alms, weighted_sum_of
 from ....sphere.grids import RingGrid, band_grid
+from ....sphere.resample import SkyMap
 from ...job.channels import MapSet
-from ...job.constraints import first_pass_estimator, kept_response
+from ...job.constraints import first_pass_estimator, kept_response, nulled_responses
 from ...job.job import FieldJob, Job
 from ...job.result_grid import shared_extent
 from ...job.scales import Scales
@@ -24,6 +38,8 @@ from ..costs import CostModel, StageCost
 from .analysis import ChannelAlms
 from .footprint import UsableSky
 
+_MODE_ARRAYS = [f"fade_{name}" for name in BrightModes._fields]
+
 
 class FadedAlms:
     """The inputs of one field, alike under the mask. `domains.masked` has the reasons."""
@@ -31,127 +47,243 @@ class FadedAlms:
     def __init__(self, field: FieldJob, alms: ChannelAlms, usable: UsableSky, key: str) -> None:
         self.alms, self.usable, self.key = alms, usable, key
         self.job, self.field, self.session = alms.job, field, alms.session
-        self._shape = (self.field.method.components, self.job.layout.size(), np.complex64)
+        self.kept = field.filters.signs @ kept_response(self.job.run, field.channels)
 
     def inputs(self, map_set: MapSet) -> list[FilteredAlm]:
-        rows = range(len(self.field.filters.names))
-        return [FilteredAlm.of(self.job.layout, self._faded[map_set, row]) for row in rows]
+        return self._stored if self._is_stored(map_set) else self._faded(map_set)
 
     @cached_property
-    def weights(self) -> Array:
-        """Those of the masked sky, as (bands or bins, sets, inputs)."""
-        job, field, scales = self.job, self.field, self.field.scales
-        if job.saved:
-            return job.saved.recipe(field.stokes, "masked_weights")
-        sets = 2 if field.method.fields == "EB" else 1
-        shape = (len(scales.active), sets * scales.active.shape[1], np.complex128)
-        step = Step(f"masked-{field.stokes}", "its weights", self.key, {"weights": shape})
+    def fit(self) -> tuple[Array, BrightModes | None]:
+        """The masked sky's weights as (bands or bins, sets, inputs), and a large map's modes."""
+        job, field, saved = self.job, self.field, self.job.saved
+        if saved:
+            weights = saved.recipe(field.stokes, "masked_weights")
+            if datasets.recipe(field.stokes, _MODE_ARRAYS[0]) not in saved:
+                return weights, None
+            return weights, BrightModes(*(saved.recipe(field.stokes, n) for n in _MODE_ARRAYS))
+        groups, count = field.scales.active.shape
+        sets, most = 2 if field.method.fields == "EB" else 1, _most_modes(count)
+        shapes: dict[str, Shape] = {"weights": (groups, sets * count, np.complex128)}
+        shapes["filters"] = most, count * (job.geometry.lmax + 1), np.float32
+        step = Step(f"masked-{field.stokes}", "its weights", self.key, shapes)
 
         def work() -> list[Work]:
-            estimator = first_pass_estimator(job.run, field.method, field.channels, field.filters)
-            inputs, footprint = self.alms.inputs(field.fitted_on), self.alms.footprint
-            fading = footprint.fit_filter(None, np.ones(job.geometry.lmax + 1))
+            footprint, parts = self.alms.footprint, (field.method, field.channels, field.filters)
             return [
-                partial(
-                    _fit,
-                    inputs,
-                    scales,
+                _MaskedFit(
+                    self.alms.inputs(field.fitted_on),
+                    field.scales,
                     field.filters.ranges,
-                    estimator,
+                    first_pass_estimator(job.run, *parts),
+                    nulled_responses(job.run, *parts),
                     footprint.sky_fraction,
-                    fading,
+                    footprint.fit_filter(None, np.ones(job.geometry.lmax + 1)),
                 )
             ]
 
-        title = job.title("Fitting the masked sky", field)
-        (checkpoint,) = self.session.run_steps(title, [step], work)
-        return checkpoint["weights"].read().reshape(len(scales.active), sets, -1)
+        (found,) = self.session.run_steps(job.title("Fitting the masked sky", field), [step], work)
+        weights = found["weights"].read().reshape(groups, sets, count)
+        if "limits" not in found.notes:
+            return weights, None
+        limits = np.array(found.notes["limits"], np.int64)
+        filters = (
+            found["filters"].rows(0, limits.size).read().reshape(-1, count, job.geometry.lmax + 1)
+        )
+        return weights, BrightModes(
+            np.reshape(found.notes["spectra"], (-1, count)), filters, limits
+        )
+
+    @property
+    def recipe(self) -> dict[str, Array]:
+        """What a result keeps of the fit."""
+        weights, modes = self.fit
+        return {"masked_weights": weights} | dict(zip(_MODE_ARRAYS, modes or (), strict=False))
 
     @cached_property
-    def _faded(self) -> dict[tuple[MapSet, int], Source]:
-        field, session, names = self.field, self.session, self.field.filters.names
-        steps = {
-            (name, row): Step(
-                f"faded-{field.stokes}-{name}-{row}", names[row], self.key, {"alm": self._shape}
-            )
-            for name in field.map_sets
-            for row in range(len(names))
-        }
-        title = self.job.title("Fading the masked sky", field)
-        made = session.run_steps(title, [*steps.values()], self._fadings)
-        session.lasting.release("masked-")
-        return {key: checkpoint["alm"] for key, checkpoint in zip(steps, made, strict=True)}
+    def _limits(self) -> list[int]:
+        """Those of each input's own fading, and then of each mode's."""
+        modes, count = self.fit[1], self.kept.size
+        return (
+            [self.job.geometry.lmax] * count
+            if modes is None
+            else [SMALL_LMAX] * count + modes.limits.tolist()
+        )
 
-    def _fadings(self) -> list[Work]:
-        job, field, session, layout = self.job, self.field, self.session, self.job.layout
-        by_multipole = np.tensordot(field.scales.shares.T, self.weights, 1)
-        inputs = {name: self.alms.inputs(name) for name in field.map_sets}
+    def _faded(self, map_set: MapSet) -> list[FilteredAlm]:
+        inputs, modes = self.alms.inputs(map_set), self.fit[1]
+        own, shared = self._hidden[map_set][: len(inputs)], self._hidden[map_set][len(inputs) :]
+        return [
+            weighted_sum_of(
+                [alm, own[k], *shared], [1, -1, *(-modes.spectra[:, k] if modes else ())]
+            )
+            for k, alm in enumerate(inputs)
+        ]
+
+    def _is_stored(self, map_set: MapSet) -> bool:
+        """A fit reads its inputs many times, and each mode would be read again with each input."""
+        return map_set is self.field.fitted_on and not self.job.saved and self.fit[1] is not None
+
+    @cached_property
+    def _stored(self) -> list[FilteredAlm]:
+        layout, names = self.job.layout, self.field.filters.names
+        shape = (self.field.method.components, layout.size(), np.complex64)
+        shapes = {str(k): shape for k in range(len(names))}
+        step = Step(f"faded-{self.field.stokes}-inputs", "inputs", self.key, shapes)
+        (made,) = self.session.run_steps(
+            self.job.title("Storing the faded inputs", self.field),
+            [step],
+            lambda: [partial(_store, self._faded(self.field.fitted_on))],
+        )
+        return [FilteredAlm.of(layout, made[name]) for name in shapes]
+
+    @cached_property
+    def _hidden(self) -> dict[MapSet, list[FilteredAlm]]:
+        """What lies under the mask of each input's own rest, and then of each mode."""
+        field, names = self.field, self.field.filters.names
+        places = [
+            (name, k, AlmLayout(limit))
+            for name in field.map_sets
+            for k, limit in enumerate(self._limits)
+        ]
+        steps = [
+            Step(
+                f"faded-{field.stokes}-{name}-{k}",
+                names[k] if k < len(names) else f"mode {k - len(names)}",
+                self.key,
+                {"alm": (field.method.components, layout.size(), np.complex64)},
+                layout.lmax,
+            )
+            for name, k, layout in places
+        ]
+        made = self.session.run_steps(
+            self.job.title("Fading the masked sky", field), steps, self._works
+        )
+        self.session.lasting.release("masked-")
+        found = {name: list[FilteredAlm]() for name in field.map_sets}
+        for (name, _, layout), checkpoint in zip(places, made, strict=True):
+            found[name].append(FilteredAlm.of(layout, checkpoint["alm"]))
+        return found
+
+    def _works(self) -> list[Work]:
+        job, field, session, (weights, modes) = self.job, self.field, self.session, self.fit
         assert self.usable.mask is not None
-        grid = _fading_grid(job, field)
-        hidden = session.lasting.temporary("masked-share", 1, grid.pixels, np.float32)
-        hidden_share(self.usable.mask, layout, grid, hidden, session.workspace)
-        scales, works = faded_scales(field.filters.gains, field.filters.raised), list[Work]()
-        responses = field.filters.signs @ kept_response(job.run, field.channels)
-        for name, alms in inputs.items():
-            cleaned = session.lasting.temporary(f"masked-{name}", *self._shape)
-            copy_alm(weighted_by_multipole(alms, by_multipole), cleaned, session.workspace)
-            for alm, response, own in zip(alms, responses, scales, strict=True):
-                factor = np.full((alm.components, layout.lmax + 1), response)
-                works.append(
-                    partial(_fade, alm, FilteredAlm(layout, [(cleaned, factor)]), own, hidden, grid)
+        grids = {limit: _fading_grid(job, field, limit) for limit in self._limits}
+        shapes = {str(limit): (1, grid.pixels, np.float32) for limit, grid in grids.items()}
+        step = Step(f"hidden-{field.stokes}", "", job.saved_key or self.key, shapes, shared=True)
+        hidden = session.once(step, partial(_hide, self.usable.mask, grids))
+        by_multipole = np.tensordot(field.scales.shares.T, weights, 1).T
+        scales = faded_scales(field.filters.gains, field.filters.raised, large=modes is not None)
+        works = list[Work]()
+        for name in field.map_sets:
+            inputs = self.alms.inputs(name)
+            cleaned = weighted_sum_of(inputs, by_multipole)
+            amplitudes = [
+                weighted_sum_of([*inputs, cleaned], [*own, -self.kept @ own]).up_to(limit)
+                for own, limit in (
+                    zip(modes.filters, modes.limits.tolist(), strict=True) if modes else ()
                 )
+            ]
+            cleaned, *amplitudes = kept_alms(
+                [cleaned.up_to(self._limits[0]), *amplitudes],
+                f"masked-{name}",
+                session.lasting,
+                session.workspace,
+            )
+            for k, alm in enumerate(inputs):
+                factors = [1, -self.kept[k], *(-modes.spectra[:, k] if modes else ())]
+                rest = weighted_sum_of([alm.up_to(self._limits[0]), cleaned, *amplitudes], factors)
+                works.append(_fading(rest.times(scales[k]), hidden, grids))
+            works += [_fading(alm, hidden, grids) for alm in amplitudes]
         return works
 
 
-def _fading_grid(job: Job, field: FieldJob) -> RingGrid:
+def _most_modes(inputs: int) -> int:
+    return 3 * inputs
+
+
+def _fading_grid(job: Job, field: FieldJob, lmax: int) -> RingGrid:
     grids = [channel.grid(field.stokes) for channel in field.channels]
-    return band_grid(job.geometry.lmax).within(shared_extent(grids, job.geometry.frame))
+    return band_grid(lmax).within(shared_extent(grids, job.geometry.frame))
 
 
-def _fit(
-    inputs: Sequence[FilteredAlm],
-    scales: Scales,
-    ranges: Array,
-    first_pass: Estimator,
-    sky_fraction: float,
-    fading: Array | None,
-    checkpoint: Checkpoint,
-    workspace: Workspace,
+@dataclass(frozen=True)
+class _MaskedFit:
+    """Fits the masked sky's weights, and finds the bright modes of a large map."""
+
+    inputs: Sequence[FilteredAlm]
+    scales: Scales
+    ranges: Array
+    first_pass: Estimator
+    nulled: Array
+    sky_fraction: float
+    fading: Array | None
+
+    def __call__(self, checkpoint: Checkpoint, workspace: Workspace) -> None:
+        layout, scales, ranges = self.inputs[0].layout, self.scales, self.ranges
+        shares, large = scales.shares, is_large(layout.lmax)
+        # No bin may straddle the end of a group, past which an input can lack the signal.
+        ends = [np.flatnonzero(share)[-1] + 1 for share in shares if share.any()]
+        ends += [*ranges[0], *(ranges[1] + 1 if large else ())]
+        edges = np.union1d(narrow_edges(layout.lmax), np.clip(ends, 2, layout.lmax + 1))
+        moments = bin_moments(self.inputs, layout, edges, workspace)
+        factor = whitening_filter(moments, edges, ranges, self.first_pass, self.sky_fraction)
+        filters = np.sqrt(shares)[:, None] * factor * (1 if self.fading is None else self.fading)
+        weights = own_weights(moments, edges, filters, scales.active, scales.estimators)
+        checkpoint["weights"].write(0, weights.reshape(len(weights), -1))
+        if large:
+            joint = METHODS["ilc" if self.inputs[0].components == 1 else "prilc"].covariance(
+                moments
+            )
+            kept, most = self.first_pass.responses[0], checkpoint["filters"].components
+            modes = bright_modes(joint[:, 0], edges, ranges, kept, self.nulled, WHOLLY_FADED)
+            checkpoint["filters"].write(
+                0, modes.filters[:most].reshape(-1, checkpoint["filters"].length)
+            )
+            checkpoint.notes = {
+                "spectra": modes.spectra[:most].tolist(),
+                "limits": modes.limits[:most].tolist(),
+            }
+
+
+def _hide(
+    mask: SkyMap, grids: Mapping[int, RingGrid], checkpoint: Checkpoint, workspace: Workspace
 ) -> None:
-    layout, shares = inputs[0].layout, scales.shares
-    # No bin may straddle the end of a group, past which an input can lack the signal.
-    ends = [np.flatnonzero(share)[-1] + 1 for share in shares if share.any()]
-    edges = np.union1d(narrow_edges(layout.lmax), np.clip([*ends, *ranges[0]], 2, layout.lmax + 1))
-    moments = bin_moments(inputs, layout, edges, workspace)
-    factor = whitening_filter(moments, edges, ranges, first_pass, sky_fraction)
-    filters = np.sqrt(shares)[:, None] * factor * (1 if fading is None else fading)
-    weights = own_weights(moments, edges, filters, scales.active, scales.estimators)
-    checkpoint["weights"].write(0, weights.reshape(len(weights), -1))
+    outs = {limit: checkpoint[str(limit)] for limit in grids}
+    extents = hidden_shares(mask, grids, outs, workspace)
+    checkpoint.notes = {str(limit): extent for limit, extent in extents.items()}
+
+
+def _fading(alm: FilteredAlm, hidden: Checkpoint, grids: Mapping[int, RingGrid]) -> Work:
+    name, whole = str(alm.layout.lmax), grids[alm.layout.lmax]
+    grid = whole.within(hidden.notes[name])
+    share = Part(
+        hidden[name], int(whole.starts[np.searchsorted(whole.theta, grid.theta[0])]), grid.pixels
+    )
+    return partial(_fade, alm, share, grid)
 
 
 def _fade(
-    alm: FilteredAlm,
-    signal: FilteredAlm,
-    scales: Array,
-    hidden: Source,
-    grid: RingGrid,
-    checkpoint: Checkpoint,
-    workspace: Workspace,
+    alm: FilteredAlm, hidden: Source, grid: RingGrid, checkpoint: Checkpoint, workspace: Workspace
 ) -> None:
-    fade(alm, signal, scales, hidden, grid, checkpoint["alm"], workspace)
+    hidden_part(alm, hidden, grid, checkpoint["alm"], workspace)
+
+
+def _store(alms: Sequence[FilteredAlm], checkpoint: Checkpoint, workspace: Workspace) -> None:
+    store_alms(alms, [checkpoint[str(k)] for k in range(len(alms))], workspace)
 
 
 def masking_costs(model: CostModel) -> list[StageCost]:
-    lmax, sets = model.job.geometry.lmax, len(model.field.map_sets)
+    """There is room for a mode for each input, and the time is that of a usual few."""
+    job, lmax, sets = model.job, model.job.geometry.lmax, len(model.field.map_sets)
     bins = narrow_edges(lmax).size + len(model.field.scales.active)
     fitting = model.binning("Fitting the masked sky", bins, fitted=1, outputs=0, masked=False)
-    band_maps = (
-        4 * _fading_grid(model.job, model.field).pixels * (1 + model.workers * model.components)
+    grid = _fading_grid(job, model.field, lmax)
+    band_maps = 4 * grid.pixels * (2 + model.workers * model.components)
+    fading = StageCost(
+        "Fading the masked sky", scratch=model.all_alms + model.faded_alms + band_maps
     )
-    scratch = model.all_alms + sets * model.alm_bytes + band_maps
-    fading = StageCost("Fading the masked sky", scratch=scratch)
-    model.add_transforms(fading, model.job.rings, lmax, 1)
-    model.add_transforms(
-        fading, _fading_grid(model.job, model.field), lmax, 2 * sets * model.inputs
-    )
-    return [fading] if model.job.saved else [fitting, fading]
+    fading.shared = 12 * model.inputs**2 * (lmax + 1)
+    model.add_transforms(fading, job.rings, lmax, 0.5)
+    model.add_transforms(fading, grid, lmax, sets * (3 if is_large(lmax) else 2 * model.inputs))
+    model.add_passes(fading, 2 * job.layout.size(), 2 * sets)
+    return [fading] if job.saved else [fitting, fading]

@@ -27,9 +27,9 @@ def survey(maps: ChannelMaps) -> Footprint:
     if not job.transforms(field):
         session.warn(*level_warnings(maps))
         return Footprint(dropped=_sampled_drops(maps))
-    grids, saved = list(dict.fromkeys(maps.grids)), job.saved and job.saved.attributes("/")["id"]
+    grids = list(dict.fromkeys(maps.grids))
     shapes = {grid_name(grid): flag_shape(grid) for grid in grids}
-    key = fingerprint(maps.identities, grids, saved)
+    key = fingerprint(maps.identities, grids, job.saved_key)
     step = Step(f"survey-{field.stokes}", "missing pixels", key, shapes)
     (checkpoint,) = session.run_steps(
         job.title("Checking maps", field), [step], lambda: [_scan(maps)], here=True
@@ -69,7 +69,7 @@ def _scan(maps: ChannelMaps) -> Work:
         if saved and (flags := datasets.missing(maps.field.stokes, grid_name(grid))) in saved:
             packed = maps.session.keep(f"saved-{grid_name(grid)}", InMemory(saved.array(flags)))
             natives.append(marks_of(packed, grid))
-        if maps.holes:
+        elif maps.holes:  # a saved result's flags hold its holes
             natives.append(marks_of(maps.holes.on(grid).packed, grid))
 
     def scan(checkpoint: Checkpoint, workspace: Workspace) -> None:
@@ -77,7 +77,9 @@ def _scan(maps: ChannelMaps) -> Work:
         for grid, natives in members.items():
             name = grid_name(grid)
             checkpoint.notes[name], seen = flag_missing(natives, grid, checkpoint[name], workspace)
-            spared = seen[-1] if maps.holes else 1.0  # no channel has what `fill` takes
+            spared = (
+                seen[-1] if maps.holes and not saved else 1.0
+            )  # no channel has what `fill` takes
             for k, share in zip(owners[grid], seen, strict=False):
                 shares[k] = min(shares[k], share, spared)
         checkpoint.notes |= {"warnings": [own.record for own in warnings], "shares": shares}

@@ -53,7 +53,9 @@ def ring_ordered(stored: StoredMap, name: str, workspace: Workspace) -> SkyMap:
     return native.in_ring_order(name, workspace.storage, workspace)
 
 
-def unpacked(maps: Mapping[Key, StoredMap], session: Session) -> dict[Key, NativeMap]:
+def unpacked(
+    maps: Mapping[Key, StoredMap], session: Session, *, shared: bool = False
+) -> dict[Key, NativeMap]:
     """Compressed maps and lists of pixels go to scratch, as `unpacked-` and their key."""
     packed = {name: stored for name, stored in maps.items() if stored.sequential}
     steps = [
@@ -62,6 +64,7 @@ def unpacked(maps: Mapping[Key, StoredMap], session: Session) -> dict[Key, Nativ
             stored.origin,
             fingerprint(stored.identity()),
             {"map": (stored.components, stored.length, np.float32)},
+            shared=shared,
         )
         for name, stored in packed.items()
     ]
@@ -80,7 +83,7 @@ def unpacked(maps: Mapping[Key, StoredMap], session: Session) -> dict[Key, Nativ
 
 
 def scalar_sky(name: str, stored: StoredMap, session: Session) -> SkyMap:
-    native = unpacked({name: stored}, session)[name]
+    native = unpacked({name: stored}, session, shared=True)[name]
     return native.in_ring_order(name, session.lasting, session.workspace)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from ....core.streams import Array
 from ....core.workspace import Workspace
 from ....domains.harmonic import HarmonicMask, masked_moments
+from ....domains.masked import SMALL_LMAX, is_large
 from ....domains.whitening import narrow_edges, whitening_filter
 from ....ilc.methods import METHODS, moment_count, moments_of_some
 from ....ilc.solver import Estimator
@@ -39,10 +40,20 @@ def first_pass(cleaning: Cleaning) -> FirstPass:
     step = Step(f"whitening-{field.stokes}", "spectrum of a first pass", cleaning.key, shapes)
     estimator = first_pass_estimator(job.run, field.method, field.channels, field.filters)
     work = partial(_whitening, ranges, reaches, estimator, cleaning.usable.fraction)
+
+    def mask() -> HarmonicMask | None:
+        """A smooth spectrum will do, and on small scales the faded inputs give one unmasked."""
+        own = cleaning.harmonic_mask
+        if own is None or not is_large(job.geometry.lmax):
+            return own
+        return own.up_to(
+            SMALL_LMAX, min(cleaning.usable.fraction / cleaning.footprint.sky_fraction, 1)
+        )
+
     (checkpoint,) = cleaning.session.run_steps(
         cleaning.title("Whitening"),
         [step],
-        lambda: [partial(work, cleaning.inputs(field.fitted_on), cleaning.harmonic_mask)],
+        lambda: [partial(work, cleaning.inputs(field.fitted_on), mask())],
     )
     return FirstPass(
         checkpoint["filter"].read(), dict(zip(reaches, checkpoint["totals"].read(), strict=True))

@@ -28,7 +28,8 @@ def cut(maps, kept):
 
 
 def completed(maps, nside, step=None):
-    source = Completed(InMemory(maps.astype(np.float32)), Healpix(nside), None, None)
+    missing = InMemory(np.isnan(maps[0]).astype(np.float32))
+    source = Completed(InMemory(maps.astype(np.float32)), Healpix(nside), missing, None)
     starts = range(0, source.length, step or source.length)
     return np.hstack([source.read(s, min(s + starts.step, source.length)) for s in starts])
 
@@ -177,3 +178,12 @@ def test_zeros_that_look_unobserved_get_a_warning(clean):
     assert any("zero_is_missing" in w for w in clean(channels_of(SKY.total * kept)).warnings)
     result = clean(channels_of(SKY.total * kept, zero_is_missing=[True] * 6), domain="pixel")
     assert ((result.map == UNSEEN) == ~kept).all()
+
+
+def test_the_middle_of_a_deep_hole_is_bridged_along_its_ring():
+    maps = cut(SKY.cmb[:1], degrees_from(32, 0, 0) > 20)
+    ring = slice(*2 * 32 * 31 + 128 * np.array([32, 33]))
+    line, middle = completed(maps, 32)[0, ring], np.arange(-1, 1)
+    assert np.isnan(maps[0, ring][np.arange(-6, 6)]).all()
+    np.testing.assert_allclose(line[middle], np.interp(middle, [-2, 1], line[[-2, 1]]), rtol=1e-5)
+    np.testing.assert_array_equal(completed(maps, 32, step=701)[0, ring], line)
