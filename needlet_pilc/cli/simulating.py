@@ -16,6 +16,7 @@ from .common import (
     Threads,
     echo_table,
     launched_group,
+    option,
     output_option,
     progress_for,
 )
@@ -119,6 +120,27 @@ def simulate(
         bool | None,
         typer.Option(help="Also write two versions of each map with independent noise."),
     ] = None,
+    split_count: Annotated[
+        int | None, option("N", "Write this many splits, in place of two.")
+    ] = None,
+    uneven: Annotated[
+        float | None,
+        option("RATIO", "The noise's variance at the patch's edge over that at its centre."),
+    ] = None,
+    knee: Annotated[
+        str | None,
+        option("L[,L...]", "Add 1/f noise below this multipole, or one for each channel."),
+    ] = None,
+    filter: Annotated[  # noqa: A002
+        str | None,
+        option("M[,M...]", "Take |m| up to M from each ring, or give an M for each channel."),
+    ] = None,
+    shared_error: Annotated[
+        float | None, option("R", "Add an error like the B modes of this r to splits 0 and 1.")
+    ] = None,
+    simulations: Annotated[
+        int | None, option("N", "Also observe this many simulations of signal and of noise.")
+    ] = None,
     temperature: Annotated[
         bool | None, typer.Option(help="Write T as well as Q and U. Default: yes.")
     ] = None,
@@ -133,8 +155,11 @@ def simulate(
     """
     from ..sky.simulation import SkySimulator
 
+    keys = _given(context)
+    if "split_count" in keys:
+        keys["splits"] = keys.pop("split_count")
     with launched_group():
-        simulator = SkySimulator(settings, _given(context))
+        simulator = SkySimulator(settings, keys)
         if simulator.spec.output is None:
             raise InputError("the key 'output' is missing; name the folder to write with --output")
         run = simulator.write(simulator.spec.output, progress_for(quiet))

@@ -83,10 +83,13 @@ class Patch(Table):
 def _as_patch(value: Any) -> Any:
     if isinstance(value, Mapping | Patch):
         return value
-    numbers = value.split(",") if isinstance(value, str) else listed(value)
-    if len(numbers) not in (1, 3):
+    if len(numbers := _numbers(value)) not in (1, 3):
         raise ValueError("give a radius, or a Galactic longitude, latitude and radius, in degrees")
     return dict(zip(("longitude", "latitude", "radius")[-len(numbers) :], numbers, strict=True))
+
+
+def _numbers(value: Any) -> Any:
+    return value.split(",") if isinstance(value, str) else listed(value)
 
 
 class SkyDescription(Table):
@@ -139,13 +142,38 @@ class Simulation(SkyDescription, Resources):
     """Which simulation of a study with this seed it is."""
     temperature: bool = True
     """Whether the maps have T beside Q and U."""
-    splits: bool = False
-    """Whether each channel also comes as two halves with independent noise."""
+    splits: bool | Annotated[int, Field(ge=2, le=64)] = False
+    """The number of versions of each channel that have independent noise. True means two."""
+    uneven: Annotated[Number, Field(ge=1, le=1e6)] = 1.0
+    """The noise's variance at the patch's edge, over that at its centre."""
+    knee: Annotated[list[NotNegative], BeforeValidator(_numbers)] = Field(default=[])
+    """The l below which 1/f noise outweighs the white: one for all channels, or one for each."""
+    knee_slope: Annotated[Number, Field(ge=-6, lt=0)] = -2.5
+    """The power of l with which the C_l of the 1/f noise falls."""
+    filter: Annotated[list[Count], BeforeValidator(_numbers)] = Field(default=[])
+    """The highest |m| that is taken from each ring: one for all channels, or one for each."""
+    shared_error: NotNegative = 0.0
+    """The r whose B modes are added, as an error, to the splits `shared_by` of every channel."""
+    shared_by: Annotated[list[Count], BeforeValidator(_numbers)] = Field(default=[0, 1])
+    """The splits that hold that error, counted from 0."""
+    simulations: Annotated[Count, Field(le=100_000)] = 0
+    """The number of simulations of signal and of noise that are observed as the sky is."""
     components: Annotated[list[str], words(COMPONENTS)] = Field(default=list(COMPONENTS[:3]))
     """The components of each channel that also get maps of their own."""
 
     @model_validator(mode="after")
-    def _components_exist(self) -> Self:
+    def _parts_exist(self) -> Self:
         for name in set(self.components) & set(FOREGROUNDS) - set(self.foregrounds):
             raise ValueError(f"`components` has {name}, but `foregrounds` leaves it out")
+        if self.shared_error and max(self.shared_by, default=64) >= self.split_count:
+            raise ValueError(
+                f"`shared_error` needs `splits`, of which there are {self.split_count}, and "
+                "`shared_by` must name some of them, counted from 0"
+            )
+        if self.simulations and self.output is None:
+            raise ValueError("`simulations` are written as files, so they need an `output`")
         return self
+
+    @property
+    def split_count(self) -> int:
+        return 2 if self.splits is True else int(self.splits)

@@ -1,11 +1,12 @@
 """What each channel of an instrument records: CMB, foregrounds and noise, through its beam."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..core.errors import InputError
-from ..core.streams import Array, Computed, Source, Store
+from ..core.streams import Array, Combination, Computed, Source, Store
 from ..core.workspace import Workspace
 from ..sphere.alm import AlmLayout, FilteredAlm
 from ..sphere.beams import log_gaussian_beam, pixel_window
@@ -68,7 +69,19 @@ class Observer:
 
     def cmb(self, index: int, fwhm: float, stokes: str, out: Store, workspace: Workspace) -> Store:
         spectra = cmb_spectra(self.layout.lmax, self.sky.r)
-        streams, e_mode = RandomStreams(self.sky.seed, Purpose.CMB, index), np.sqrt(spectra["EE"])
+        streams = RandomStreams(self.sky.seed, Purpose.CMB, index)
+        return self.gaussian_sky(spectra, streams, fwhm, stokes, out, workspace)
+
+    def gaussian_sky(
+        self,
+        spectra: Mapping[str, Array],
+        streams: RandomStreams,
+        fwhm: float,
+        stokes: str,
+        out: Store,
+        workspace: Workspace,
+    ) -> Store:
+        e_mode = np.sqrt(spectra["EE"])
         own = WhiteAlm(streams, stokes_rows(stokes), self.layout)
         terms = [(own, np.array([e_mode, np.sqrt(spectra["BB"])]))]
         if stokes == "T":
@@ -107,19 +120,33 @@ class Observer:
         out: Store,
         workspace: Workspace,
         purpose: Purpose = Purpose.NOISE,
+        draw: int = 0,
+        excess: Array | float = 0.0,
     ) -> Store:
-        """White, and then filtered as the channel is if it is brought to a common beam."""
+        """White, and then filtered as the channel is if it is brought to a common beam.
+
+        `excess` is the C_l of any 1/f noise over that of the white.
+        """
         detector = self.detectors[channel]
         streams = RandomStreams(self.sky.seed, purpose, index, channel)
         level = self.sky.noise * detector.noise_power(stokes) ** 0.5
-        if self.common_fwhm is None:
-            sigma = level * (out.length / (4 * np.pi)) ** 0.5
-            workspace.copy(WhiteMap(streams, stokes_rows(stokes), out.length, sigma), out)
-            return out
-        gain = self._log_beam(self.common_fwhm, stokes) - self._log_beam(detector.fwhm, stokes)
-        white = WhiteAlm(streams, stokes_rows(stokes), self.layout)
-        factors = np.tile(level * np.exp(gain), (len(stokes), 1))
-        return self._synthesize(FilteredAlm(self.layout, [(white, factors)]), out, workspace)
+        rows = stokes_rows(stokes, 2 * draw)
+
+        def coloured(rows: range, factor: Array) -> Store:
+            white, factors = WhiteAlm(streams, rows, self.layout), np.tile(factor, (len(stokes), 1))
+            return self._synthesize(FilteredAlm(self.layout, [(white, factors)]), out, workspace)
+
+        if self.common_fwhm is not None:
+            gain = self._log_beam(self.common_fwhm, stokes) - self._log_beam(detector.fwhm, stokes)
+            return coloured(rows, level * np.exp(gain) * np.sqrt(1 + excess))
+        noise: Source = WhiteMap(
+            streams, rows, out.length, level * (out.length / (4 * np.pi)) ** 0.5
+        )
+        if np.any(excess):
+            drift = coloured(stokes_rows(stokes, 2 * draw + 1), level * np.sqrt(excess))
+            noise = Combination([(1, noise), (1, drift)])
+        workspace.copy(noise, out)
+        return out
 
     def _log_beam(self, fwhm: float, stokes: str) -> Array:
         return log_gaussian_beam(fwhm, self.layout.lmax, _spin(stokes))

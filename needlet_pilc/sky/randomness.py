@@ -23,6 +23,9 @@ class Purpose(IntEnum):
     FIT_CMB = 6
     FIT_NOISE = 7
     FIT_CHOICE = 8
+    SHARED_ERROR = 20
+    SIMULATED_CMB = 21
+    SIMULATED_NOISE = 22
 
 
 @dataclass(frozen=True)
@@ -47,9 +50,9 @@ class RandomStreams:
         return values.reshape(-1)[start % _BLOCK :][:count]
 
 
-def stokes_rows(stokes: str) -> range:
-    """The rows of a family that T, or Q and U, or E and B are drawn from."""
-    return range(1) if stokes == "T" else range(1, 3)
+def stokes_rows(stokes: str, draw: int = 0) -> range:
+    """The rows of a family that T, or Q and U, or E and B are drawn from, anew for each `draw`."""
+    return range(3 * draw, 3 * draw + 1) if stokes == "T" else range(3 * draw + 1, 3 * draw + 3)
 
 
 class WhiteMap(Source):
