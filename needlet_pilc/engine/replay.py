@@ -30,10 +30,10 @@ from .settings.rules import check_channels
 from .settings.run_file import Description, read_description, validated
 
 # The keys that are the new run's own. All others are the result's.
-_OWN = ("output", "fits", "memory", "threads", "workers", "scratch")
+_OWN = ("output", "fits", "memory", "threads", "workers", "scratch", "simulations")
 _OWN_IN_CHANNEL = (
     "file", "splits", "noise", "unit", "ordering", "frame", "convention", "extension", "columns",
-    "zero_is_missing", "ivar",
+    "zero_is_missing", "ivar", "simulated_signal", "simulated_noise",
 )  # fmt: skip
 # Those that would change the map, and so must agree with the result if they are given.
 _SHARED = ("method", "domain", "fwhm", "nside", "frame", "taper", "pixel_window", "footprints")

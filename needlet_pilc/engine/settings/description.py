@@ -16,13 +16,14 @@ from pydantic import (
     model_validator,
 )
 
-from ...core.errors import suggestion
+from ...core.errors import InputError, suggestion
 from ...core.limits import MAX_BANDS, MAX_CHANNELS, MAX_LMAX, MAX_NSIDE
 from ...ilc.components import COMPONENTS, EMITTERS, Component, SpectralModel
 from ...ilc.methods import METHODS
 from ...io.tables.bandpasses import BRIGHTNESS_TEMPERATURE, SURFACE_BRIGHTNESS
 from ...io.units import GHZ_PER
 from . import values
+from .numbered import is_numbered, read_numbers
 from .values import (
     Convention,
     Count,
@@ -238,6 +239,55 @@ Bandpass = Annotated[
 ]
 
 
+def _numbered(where: Any) -> Any:
+    parts = where.values() if isinstance(where, Mapping) else [where]
+    if not all(map(is_numbered, parts)):
+        raise ValueError("must be a path with {sim} or {sim:03d} where a simulation's number goes")
+    return where
+
+
+def _numbers(given: Any) -> Any:
+    try:
+        read_numbers(given)
+    except InputError as error:
+        raise ValueError(str(error)) from None
+    return given
+
+
+SimulatedMaps = Annotated[
+    list[Annotated[MapLocation, AfterValidator(_numbered)]],
+    Field(min_length=1, max_length=64),
+    BeforeValidator(_one_or_each, json_schema_input_type=list[MapLocation] | MapLocation),
+]
+
+
+class Simulations(Table):
+    """These keys describe [your own simulations](fit-r.md) of the channels, which `clean` ignores.
+
+    In their paths, `{sim}` or `{sim:03d}` stands for the number of a simulation.
+    """
+
+    truth: SimulatedMaps | None = None
+    """The skies that went into each simulation of the signal, as maps without a beam or a pixel window. It is best to give one of E modes alone and one of B modes alone."""
+    numbers: (
+        Annotated[
+            str | list[Count],
+            BeforeValidator(_numbers),
+            one_or_more({"type": ["string", "integer"]}),
+        ]
+        | None
+    ) = None
+    """The simulations to use, such as "0-99" or "3, 7, 10-19". By default they are all that are found."""
+    unit: UnitName | None = None
+    """The unit of the maps in `truth`. It overrides their headers."""
+    ordering: Ordering | None = None
+    """The order of their HEALPix pixels, RING or NESTED. It overrides their headers."""
+    frame: Frame | None = None
+    """Their coordinates. If neither this nor their headers say, they are those of the channels."""
+    convention: Convention | None = None
+    """Their convention for the sign of U, COSMO or IAU. It overrides their headers."""
+
+
 class Channel(Table):
     """A channel is the map of the sky at one frequency. Give one such table for each channel."""
 
@@ -296,6 +346,10 @@ class Channel(Table):
     """A simulated map of the channel's noise. The share `noise_share` of its covariance is subtracted from that of the data before the weights are fitted."""
     depth: Depths | None = None
     """The level of white noise in uK_CMB arcmin, which the `foregrounds` command needs if there are no `splits` and no `noise`. Give two numbers, for T and for each of Q and U, or one for the field that is cleaned. If both fields are cleaned, a single number is that of Q and U, and T is taken to have 1/sqrt(2) of it."""
+    simulated_signal: SimulatedMaps | None = None
+    """Each sky of the simulations' `truth` as this channel's map-maker returns it, with the beam and without noise. It is read and calibrated with this channel's keys."""
+    simulated_noise: SimulatedMaps | None = None
+    """Simulations of this channel's noise alone, one for each of the `splits`, or one for `file` if there are none. They are read and calibrated with this channel's keys."""
     external: bool = False
     """Set this to true for a map that holds no CMB and serves only as a template in template fitting. Such a map needs no unit."""
 
@@ -613,6 +667,7 @@ class Run(Table):
     needlet: Needlet = Needlet()
     itf: TemplateFit | None = None
     foregrounds: Foregrounds = Foregrounds()
+    simulations: Simulations | None = None
     channel: Annotated[list[Channel], Field(min_length=1, max_length=MAX_CHANNELS)]
     component: list[OwnComponent] = Field(default=[])
 
