@@ -90,3 +90,9 @@ def write_run(path: Path, sky: Sky, *, beams: bool = True, **keys: object) -> Pa
         lines += ["[[channel]]", *(f"{key} = {json.dumps(value)}" for key, value in given.items())]
     path.write_text("\n".join(lines) + "\n")
     return path
+
+
+def galactic_mask(nside: int) -> np.ndarray:
+    """Radians from the edge of a cut that hides 30 % of the sky, and is widest at the centre."""
+    x, _, z = hp.pix2vec(nside, np.arange(12 * nside**2))
+    return np.float32(np.abs(np.arcsin(z)) - 0.3 - 0.15 * x)

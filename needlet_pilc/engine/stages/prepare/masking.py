@@ -52,6 +52,22 @@ class FadedAlms:
     def inputs(self, map_set: MapSet) -> list[FilteredAlm]:
         return self._stored if self._is_stored(map_set) else self._faded(map_set)
 
+    def outside(self) -> list[FilteredAlm]:
+        """The fitted inputs less the cleaned map under the mask, which leaves only noise there."""
+        layout, name = self.job.layout, self.field.fitted_on
+        inputs, shape = (
+            self.inputs(name),
+            (self.field.method.components, layout.size(), np.complex64),
+        )
+        step = Step(f"faded-{self.field.stokes}-cleaned", "", self.key, {"alm": shape})
+        hidden = FilteredAlm.of(
+            layout, self.session.once(step, self._fading(self._cleaned(name)))["alm"]
+        )
+        return [
+            weighted_sum_of([alm, hidden], [1, -r])
+            for alm, r in zip(inputs, self.kept, strict=True)
+        ]
+
     @cached_property
     def fit(self) -> tuple[Array, BrightModes | None]:
         """The masked sky's weights as (bands or bins, sets, inputs), and a large map's modes."""
@@ -164,19 +180,34 @@ class FadedAlms:
             found[name].append(FilteredAlm.of(layout, checkpoint["alm"]))
         return found
 
-    def _works(self) -> list[Work]:
-        job, field, session, (weights, modes) = self.job, self.field, self.session, self.fit
-        assert self.usable.mask is not None
-        grids = {limit: _fading_grid(job, field, limit) for limit in self._limits}
+    @cached_property
+    def _shares(self) -> Checkpoint:
+        """h for each band limit."""
+        job, field, mask = self.job, self.field, self.usable.mask
+        assert mask is not None
+        limits = [*self._limits, *[job.geometry.lmax] * job.whitens]
+        grids = {limit: _fading_grid(job, field, limit) for limit in limits}
         shapes = {str(limit): (1, grid.pixels, np.float32) for limit, grid in grids.items()}
         step = Step(f"hidden-{field.stokes}", "", job.saved_key or self.key, shapes, shared=True)
-        hidden = session.once(step, partial(_hide, self.usable.mask, grids))
-        by_multipole = np.tensordot(field.scales.shares.T, weights, 1).T
+        return self.session.once(step, partial(_hide, mask, grids))
+
+    def _fading(self, alm: FilteredAlm) -> Work:
+        """On the rings that cross the mask."""
+        name, whole = str(alm.layout.lmax), _fading_grid(self.job, self.field, alm.layout.lmax)
+        grid = whole.within(self._shares.notes[name])
+        first = int(whole.starts[np.searchsorted(whole.theta, grid.theta[0])])
+        return partial(_fade, alm, Part(self._shares[name], first, grid.pixels), grid)
+
+    def _cleaned(self, map_set: MapSet) -> FilteredAlm:
+        by_multipole = np.tensordot(self.field.scales.shares.T, self.fit[0], 1).T
+        return weighted_sum_of(self.alms.inputs(map_set), by_multipole)
+
+    def _works(self) -> list[Work]:
+        field, session, modes = self.field, self.session, self.fit[1]
         scales = faded_scales(field.filters.gains, field.filters.raised, large=modes is not None)
         works = list[Work]()
         for name in field.map_sets:
-            inputs = self.alms.inputs(name)
-            cleaned = weighted_sum_of(inputs, by_multipole)
+            inputs, cleaned = self.alms.inputs(name), self._cleaned(name)
             amplitudes = [
                 weighted_sum_of([*inputs, cleaned], [*own, -self.kept @ own]).up_to(limit)
                 for own, limit in (
@@ -192,8 +223,8 @@ class FadedAlms:
             for k, alm in enumerate(inputs):
                 factors = [1, -self.kept[k], *(-modes.spectra[:, k] if modes else ())]
                 rest = weighted_sum_of([alm.up_to(self._limits[0]), cleaned, *amplitudes], factors)
-                works.append(_fading(rest.times(scales[k]), hidden, grids))
-            works += [_fading(alm, hidden, grids) for alm in amplitudes]
+                works.append(self._fading(rest.times(scales[k])))
+            works += map(self._fading, amplitudes)
         return works
 
 
@@ -253,15 +284,6 @@ def _hide(
     checkpoint.notes = {str(limit): extent for limit, extent in extents.items()}
 
 
-def _fading(alm: FilteredAlm, hidden: Checkpoint, grids: Mapping[int, RingGrid]) -> Work:
-    name, whole = str(alm.layout.lmax), grids[alm.layout.lmax]
-    grid = whole.within(hidden.notes[name])
-    share = Part(
-        hidden[name], int(whole.starts[np.searchsorted(whole.theta, grid.theta[0])]), grid.pixels
-    )
-    return partial(_fade, alm, share, grid)
-
-
 def _fade(
     alm: FilteredAlm, hidden: Source, grid: RingGrid, checkpoint: Checkpoint, workspace: Workspace
 ) -> None:
@@ -284,6 +306,6 @@ def masking_costs(model: CostModel) -> list[StageCost]:
     )
     fading.shared = 12 * model.inputs**2 * (lmax + 1)
     model.add_transforms(fading, job.rings, lmax, 0.5)
-    model.add_transforms(fading, grid, lmax, sets * (3 if is_large(lmax) else 2 * model.inputs))
+    model.add_transforms(fading, grid, lmax, sets * (4 if is_large(lmax) else 2 * model.inputs))
     model.add_passes(fading, 2 * job.layout.size(), 2 * sets)
     return [fading] if job.saved else [fitting, fading]

@@ -41,19 +41,20 @@ def first_pass(cleaning: Cleaning) -> FirstPass:
     estimator = first_pass_estimator(job.run, field.method, field.channels, field.filters)
     work = partial(_whitening, ranges, reaches, estimator, cleaning.usable.fraction)
 
-    def mask() -> HarmonicMask | None:
-        """A smooth spectrum will do, and on small scales the faded inputs give one unmasked."""
-        own = cleaning.harmonic_mask
-        if own is None or not is_large(job.geometry.lmax):
-            return own
-        return own.up_to(
-            SMALL_LMAX, min(cleaning.usable.fraction / cleaning.footprint.sky_fraction, 1)
-        )
+    def sky() -> tuple[list[FilteredAlm], HarmonicMask | None]:
+        """A smooth spectrum will do, so a large map is masked only on its largest scales."""
+        mask = cleaning.harmonic_mask
+        if mask is None or not is_large(job.geometry.lmax):
+            return cleaning.inputs(field.fitted_on), mask
+        if cleaning.faded:
+            return cleaning.faded.outside(), mask.up_to(SMALL_LMAX, 1.0)
+        share = min(cleaning.usable.fraction / cleaning.footprint.sky_fraction, 1)
+        return cleaning.inputs(field.fitted_on), mask.up_to(SMALL_LMAX, share)
 
     (checkpoint,) = cleaning.session.run_steps(
         cleaning.title("Whitening"),
         [step],
-        lambda: [partial(work, cleaning.inputs(field.fitted_on), mask())],
+        lambda: [partial(work, *sky())],
     )
     return FirstPass(
         checkpoint["filter"].read(), dict(zip(reaches, checkpoint["totals"].read(), strict=True))
