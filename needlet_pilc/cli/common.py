@@ -41,6 +41,17 @@ Apodize = Annotated[
     float | None,
     option("DEGREES", "The width over which the mask's edges are softened. Default: 5."),
 ]
+DepthWeight = Annotated[
+    bool,
+    typer.Option(
+        "--depth-weight/--no-depth-weight",
+        help="Whether to weight the sky by the channels' `ivar`. By default it is.",
+        show_default=False,
+    ),
+]
+Sacc = Annotated[
+    Path | None, option("FILE", "Also write the spectra, windows and covariance as SACC.", "--sacc")
+]
 # What a map's header says, or should have said.
 Unit = Annotated[
     str | None, option("UNIT", "The map's unit, such as K_CMB. It overrides the header.", "--unit")

@@ -10,6 +10,7 @@ from .common import (
     Apodize,
     Columns,
     Convention,
+    DepthWeight,
     Extension,
     Frame,
     Lensing,
@@ -58,6 +59,7 @@ def spectra(
         int | None,
         option("L", "The last multipole. Default: 2 nside, or where the map or its beam ends."),
     ] = None,
+    depth_weight: DepthWeight = True,
     fwhm: Annotated[
         float | None, option("ARCMIN", "The Gaussian beam of a map that is not a result.")
     ] = None,
@@ -125,7 +127,7 @@ def spectra(
     described |= {"convention": convention, "extension": extension, "columns": column_list(columns)}
     described["zero_is_missing"] = zero_is_missing or None
     keys: dict[str, Any] = {"mask": mask, "apodize": apodize, "progress": progress_for(quiet)}
-    keys |= {"memory": memory, "threads": threads, "scratch": scratch}
+    keys |= {"memory": memory, "threads": threads, "scratch": scratch, "depth_weight": depth_weight}
     found = measure(
         result, second, bins=_whole_numbers(bins), lmin=lmin, lmax=lmax, **keys, **described
     )

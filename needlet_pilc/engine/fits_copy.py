@@ -14,6 +14,7 @@ from ..io.maps.fits import BLOCK
 from ..io.maps.writers import MapLabels, write_fits_maps
 from ..io.results import ResultFile
 from .job.channels import gaussian_log_beam
+from .stages.prepare.depth import Depth
 
 FITS_SUFFIXES = (".fits", ".fit", ".fts")
 
@@ -40,7 +41,10 @@ def write_fits_copy(result: ResultFile, path: Path) -> None:
     maps = {n.upper(): _extension(result, n, run.get("frame")) for n in _MAPS if f"/{n}" in result}
     write_fits_maps(path, maps, cards)
     if tabulated:
-        _append_beam(path, beam)
+        _append_image(path, _BEAM, beam)
+    for part in parts:
+        if depth := Depth.stored(result, part):
+            _append_image(path, f"DEPTH_{part}", depth.values, FWHM=depth.fwhm)
 
 
 def _spectrum_cards(result: ResultFile, run: dict[str, Any], parts: list[str]) -> dict[str, Any]:
@@ -83,13 +87,13 @@ def _extension(result: ResultFile, name: str, frame: str | None) -> tuple[Source
     return Computed(len(labels.columns), grid.size, read), labels
 
 
-def _append_beam(path: Path, beam: Array) -> None:
-    """As an image, which no reader can take for a HEALPix table."""
+def _append_image(path: Path, name: str, values: Array, **cards: float) -> None:
+    """No reader can take it for a HEALPix table."""
     from astropy.io import fits
 
-    data = beam.astype(">f8").tobytes()
+    data, header = values.astype(">f8").tobytes(), fits.Header(cards)
     with writing(path), path.open("ab") as file:
-        file.write(fits.ImageHDU(beam.astype(float), name=_BEAM).header.tostring().encode())
+        file.write(fits.ImageHDU(values.astype(float), header, name).header.tostring().encode())
         file.write(data + bytes(-len(data) % BLOCK))
 
 
@@ -99,3 +103,12 @@ def read_copied_beam(path: Path) -> Array | None:
 
     with reading(path), fits.open(path, memmap=False) as file:
         return np.array(file[_BEAM].data, float) if _BEAM in file else None
+
+
+def read_copied_depth(path: Path, stokes: str) -> Depth | None:
+    from astropy.io import fits
+
+    with reading(path), fits.open(path, memmap=False) as file:
+        if (name := f"DEPTH_{stokes}") not in file:
+            return None
+        return Depth(np.array(file[name].data, np.float32), file[name].header["FWHM"])

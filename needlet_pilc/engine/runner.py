@@ -20,6 +20,7 @@ from .runtime.session import Session, open_session
 from .settings.run_file import Description, load_run
 from .stages.clean.pipeline import CLEANING, clean_field
 from .stages.costs import Workload
+from .stages.prepare.depth import depth_of
 from .stages.prepare.layers import layers_of
 
 _UNSAVED = "unsaved-result.h5"
@@ -63,6 +64,8 @@ def execute(
             fields = [layers_of(job, field, session) for field in job.fields]
             entries = dict[str, Entry]()
             for layers, outputs in zip(fields, allocate_maps(job, drafts[0]), strict=True):
+                if depth := depth_of([layer.maps for layer in layers]):
+                    entries |= depth.entries(layers[0].field.stokes)
                 solutions, beside = clean_field(layers, outputs, session)
                 entries |= field_entries(job, layers, solutions, beside)
             session.workspace.drop_buffer()

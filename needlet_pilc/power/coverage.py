@@ -1,7 +1,7 @@
 """The sky on which spectra are measured: a mask on the maps' grid, less what the maps lack."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,6 +29,9 @@ class Coverage:
 
     share: float  # of the sky, before apodization
     weight: Apodized | None
+    #: The weight of each of T, E and B where they differ, and those that follow the depth.
+    by_field: Mapping[str, Apodized] | None = None
+    deep: str = ""
 
     def in_words(self, weighting: Weighting, estimator: str = "") -> str:
         if self.weight is None:
@@ -38,6 +41,7 @@ class Coverage:
         degrees, radius = self.weight.degrees, self.weight.hole_radius
         words += f"apodized over {degrees:.3g} degrees" if degrees else "with the mask as it is"
         words += f" except at holes of up to {2 * radius:g} degrees across" * bool(radius)
+        words += f", weighted by depth in {' and '.join(self.deep)}" * bool(self.deep)
         way = "pure B" if weighting.has_pure_b else "plain spin-2 B, which is not purified"
         return words + f", with {way}" * ("B" in weighting.fields)
 
@@ -45,7 +49,8 @@ class Coverage:
         if self.weight is None:
             return []
         found = []
-        if self.weight.degrees and weighting.sky_fraction < _LITTLE_LEFT * self.share:
+        little = weighting.sky_fraction < _LITTLE_LEFT * self.share
+        if self.weight.degrees and little and not self.deep:
             found.append(
                 Caution(
                     "little_sky",

@@ -12,7 +12,7 @@ from ..core.cautions import Caution
 from ..core.errors import Findings, InputError
 from ..core.streams import Array, Computed, Source, Stacked
 from ..core.workspace import Workspace
-from ..engine.fits_copy import read_copied_beam
+from ..engine.fits_copy import read_copied_beam, read_copied_depth
 from ..engine.job.channels import gaussian_log_beam, open_beam, open_passband
 from ..engine.job.scalar_maps import open_scalar
 from ..engine.settings.description import Arcmin, Bandpass, Beam, Columns, Ghz, MapOrPath
@@ -25,6 +25,7 @@ from ..engine.settings.values import (
     Table,
     UnitName,
 )
+from ..engine.stages.prepare.depth import Depth
 from ..engine.stages.prepare.unpacking import ring_ordered
 from ..ilc.passband import Passband
 from ..io.files import file_format
@@ -140,6 +141,10 @@ class MapSky(MeasurableSky):
         if not self._stored["taper"]:
             return self.lmax
         return intact_under_taper(self.lmax, self._number("TAPERDEG"))
+
+    def depth(self, stokes: str) -> Depth | None:
+        is_ours = self._copied and self._cards.get("EXTNAME") in ("MAP", "NOISE")
+        return read_copied_depth(self._given.file, stokes) if is_ours else None
 
     def is_same_map(self, other: MeasurableSky) -> bool:
         if not isinstance(other, MapSky) or other.pixelization != self.pixelization:

@@ -25,6 +25,7 @@ from ..sphere.pixelization import Car, Pixelization
 from ..sphere.resample import SkyMap
 from .bandpowers import Origin, Spectra
 from .coverage import Coverage, find_coverage, mask_on_grid, mask_on_sky
+from .depth import by_depth, joint_depth, noise_over_cmb
 from .map_sky import MapDescription, MapSky
 from .master.binning import bin_edges, resolved_width
 from .master.estimator import Master, master_bytes
@@ -46,6 +47,7 @@ class Settings(Resources):
     bins: Annotated[Multipoles, Field(min_length=1)] | None = None
     lmin: Annotated[Count, Field(ge=2)] | None = None
     lmax: Annotated[Count, Field(ge=2)] | None = None
+    depth_weight: bool = True
 
 
 def spectra(
@@ -57,6 +59,7 @@ def spectra(
     bins: int | Sequence[int] | Array | None = None,
     lmin: int | None = None,
     lmax: int | None = None,
+    depth_weight: bool = True,
     fwhm: float | None = None,
     beam: str | os.PathLike[str] | Array | Mapping[str, Any] | None = None,
     pixel_window: bool | None = None,
@@ -89,6 +92,7 @@ def spectra(
         lmin: The first multipole. The default is 2.
         lmax: The last multipole. The default is 2 nside, or less if the map or its beam ends
             before that.
+        depth_weight: Whether to weight the sky by its depth, if a result's channels had `ivar`.
         fwhm: The map's Gaussian beam in arcmin.
         beam: In place of `fwhm`, a table of B_l from l = 0, as a file or an array.
         pixel_window: Whether the map is smoothed by its pixel window. By default it is.
@@ -108,7 +112,7 @@ def spectra(
         The spectra by name, as in `found["BB"]`, with their multipoles `ell` and errors `sigma`.
     """
     keys = {"mask": mask, "apodize": apodize, "bins": bins, "lmin": lmin, "lmax": lmax}
-    keys |= {"memory": memory, "threads": threads, "scratch": scratch}
+    keys |= {"memory": memory, "threads": threads, "scratch": scratch, "depth_weight": depth_weight}
     settings, shown = validated(Settings, keys, None), choose_progress(progress)
     description |= {"fwhm": fwhm, "beam": beam, "pixel_window": pixel_window}
     description |= {"unit": unit, "frequency": frequency}
@@ -237,6 +241,12 @@ class Request:
         if self.lmin > self.lmax:
             raise InputError(f"lmin = {self.lmin} is past the last multipole, {self.lmax}")
         self.band_limit = max(sky.band_limit for sky in skies)
+        #: For each of the fields whose depth is known.
+        self.depths = {
+            field: depth
+            for field in self.fields
+            if (depth := joint_depth([sky.depth("T" if field == "T" else "QU") for sky in skies]))
+        }
 
     def _highest(self, wanted: int | None) -> int:
         floor = _FAINTEST_DEFAULT_BEAM if wanted is None else _FAINTEST_BEAM
@@ -274,12 +284,9 @@ class Request:
         if not cross and first.has_noise:
             maps["noise"] = first.untapered(self.fields, "noise")
         with progress.stage("Measuring spectra", len(maps) + 2) as advance:
-            mask = self._mask(workspace)
-            coverage = find_coverage(
-                [*maps.values()], mask, self.settings.apodize, workspace, self.grid
-            )
+            coverage = self.coverage([*maps.values()], workspace)
             advance("the weight")
-            master, alms = self._master(coverage, workspace), {}
+            master, alms = self.master(coverage, workspace), {}
             advance("the coupling of multipoles")
             for name, sky in maps.items():
                 alms[name] = master.weighting.weighted_maps(
@@ -304,6 +311,19 @@ class Request:
         )
         return Spectra(master, own, origin, progress)
 
+    def coverage(self, maps: Sequence[Source], workspace: Workspace) -> Coverage:
+        mask, settings = self._mask(workspace), self.settings
+        coverage = find_coverage(maps, mask, settings.apodize, workspace, self.grid)
+        if not (self.depths and settings.depth_weight):
+            return coverage
+        ell = np.linspace(self._edges(1.0)[0], self.lmax, 32).astype(int)
+        depths = dict.fromkeys(self.fields, (np.ones(12), np.ones(1)))
+        for field, depth in self.depths.items():
+            # Of any other target the signal is not known, and is taken to be like the noise.
+            ratios = noise_over_cmb(depth, field, ell) if self.skies[0].is_cmb else np.ones(1)
+            depths[field] = depth.values, ratios
+        return by_depth(coverage, depths, self.grid, workspace)
+
     def _on_grid(self, sky: MeasurableSky) -> Source:
         own = SkyMap(sky.untapered(self.fields), None, sky.pixelization, np.nan)
         return own.on(self.grid, None, average=False)
@@ -318,11 +338,11 @@ class Request:
         mask = mask_on_sky(opened, frames, frame, self.findings, workspace, on_car=on_car)
         return mask_on_grid(mask, self.grid, frame)
 
-    def _master(self, coverage: Coverage, workspace: Workspace) -> Master:
+    def master(self, coverage: Coverage, workspace: Workspace) -> Master:
         return Master(
             self.grid,
             self._edges(coverage.share),
-            coverage.weight,
+            coverage.by_field or coverage.weight,
             fields=self.fields,
             lmax=self.band_limit,
             transfer=self.skies[0].transfer(self.fields),

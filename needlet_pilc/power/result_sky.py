@@ -17,6 +17,7 @@ from ..engine.runtime.executors import ProcessGroup
 from ..engine.runtime.limits import limits_for
 from ..engine.runtime.private import PrivateFolder
 from ..engine.settings.resources import Resources
+from ..engine.stages.prepare.depth import Depth
 from ..io import datasets
 from ..io.files import check_folder, same_file
 from ..io.maps.writers import UNSEEN
@@ -84,6 +85,9 @@ class ResultSky(MeasurableSky):
     @property
     def is_tapered(self) -> bool:
         return any(name.startswith("taper") for name in self.file.names("/"))
+
+    def depth(self, stokes: str) -> Depth | None:
+        return Depth.stored(self.file, stokes)
 
     def is_same_map(self, other: MeasurableSky) -> bool:
         return isinstance(other, ResultSky) and same_file(self.result.path, other.result.path)

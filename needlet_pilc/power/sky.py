@@ -9,6 +9,7 @@ import numpy as np
 
 from ..core.cautions import Caution
 from ..core.streams import Array, Computed, Source
+from ..engine.stages.prepare.depth import Depth
 from ..io import datasets
 from ..sphere.pixelization import Pixelization
 from ..sphere.taper import TAPER_DEGREES
@@ -38,6 +39,10 @@ class MeasurableSky(ABC):
         return self.pixelization.nside
 
     @property
+    def is_cmb(self) -> bool:
+        return self.unit == "uK_CMB"
+
+    @property
     @abstractmethod
     def band_limit(self) -> int:
         """The last multipole at which the map holds any power."""
@@ -51,6 +56,10 @@ class MeasurableSky(ABC):
     def lost_polarization(self) -> list[Caution]:
         """Warnings that the cleaning cancelled some of the signal in Q and U."""
         return []
+
+    @abstractmethod
+    def depth(self, stokes: str) -> Depth | None:
+        """That of "T" or "QU", if it is known."""
 
     @abstractmethod
     def is_same_map(self, other: "MeasurableSky") -> bool:

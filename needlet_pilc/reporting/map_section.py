@@ -17,7 +17,7 @@ from ..io.maps.opening import MapOpener
 from ..pages.page import Page
 from ..pages.pictures import Picture, plain_unit, symmetric_limits
 from ..power.coverage import find_coverage
-from ..power.master.weighting import Weighting
+from ..power.master.weighting import Weighting, as_weights
 from ..sphere.alm import AlmLayout, FilteredAlm
 from ..sphere.frames import frames_differ
 from ..sphere.pixelization import Healpix
@@ -76,7 +76,7 @@ class SkyMaps:
         grid = own if self.canvas.view.centre else Healpix(min(own.nside, _WIDE_NSIDE))
         lmax = min(self.sky.lmax, max(_WIDE_LMAX, int(1 / self.canvas.spacing)))
         weight, layout = find_coverage([sky], None, None, workspace, own).weight, AlmLayout(lmax)
-        weighting = Weighting(own, weight, "EB", layout, workspace)
+        weighting = Weighting(own, as_weights(weight, "EB"), "EB", layout, workspace)
         kept = np.sqrt([weighting.efficiency("EE"), weighting.efficiency("BB")])
         alm = FilteredAlm(layout, [(weighting.weighted_maps(sky, workspace), kept)])
         maps = workspace.storage.temporary("e-and-b", 2, grid.size, np.float32)

@@ -16,12 +16,9 @@ from ..io import datasets
 from ..pages.figures import fixed_grid
 from ..pages.page import Page
 from ..power.bandpowers import Spectra
-from ..power.coverage import find_coverage
-from ..power.master.estimator import Master
 from ..power.measuring import Request, Settings
 from ..power.result_sky import ResultSky
 from . import drawing
-from .sampling import StoredRow
 
 #: Bandpowers to draw beside the measured ones, by spectrum and then by label.
 Curves = dict[str, dict[str, Array]]
@@ -67,17 +64,10 @@ class DefaultSpectra:
 
 def true_spectra(sky: ResultSky, spectra: Spectra, truth: Array, workspace: Workspace) -> Curves:
     """Those of a simulated CMB and of the result's error, measured as `spectra` were."""
-    cleaned, grid = sky.untapered(sky.fields), sky.pixelization
-    mask = StoredRow(sky.file, datasets.MASK) if datasets.MASK in sky.file else None
-    master = Master(
-        grid,
-        spectra.edges,
-        find_coverage([cleaned], mask, None, workspace, grid).weight,
-        fields=sky.fields,
-        lmax=sky.band_limit,
-        transfer=sky.transfer(sky.fields),
-        workspace=workspace,
-    )
+    cleaned, mask = sky.untapered(sky.fields), {"file": sky.path, "extension": datasets.MASK}
+    keys = {"mask": mask if datasets.MASK in sky.file else None, "bins": spectra.edges}
+    request = Request([sky], validated(Settings, keys, None))
+    master = request.master(request.coverage([cleaned], workspace), workspace)
     found = {"true CMB": master.of_maps(truth), "error": master.of_maps(cleaned.read() - truth)}
     return {name: {label: own[name] for label, own in found.items()} for name in spectra.names}
 

@@ -1,6 +1,6 @@
 """Weights that rise so smoothly from the edge of a mask that they can be differentiated twice."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,6 +22,7 @@ _SIGMA, _CLEARANCE = 1.2, 3.5
 # Holes up to one of these radii in degrees stay sharp, if a rise around them keeps under this
 # share of the sky.
 _HOLE_RADII, _LEAST_KEPT = (1.0, 2.0, 4.0), 2 / 3
+_SHAPE_SIGMA = 0.3  # of the rise's width, which gives a step about the rise's own slope
 
 
 @dataclass(frozen=True)
@@ -34,11 +35,12 @@ class Apodized:
     envelope: FilteredAlm | None = None
     binary: bool = False  # whether the mask has only zeros and ones
     hole_radius: float = 0.0  # in degrees: the envelope ignores holes up to this size
+    rise: Array | None = None  # the envelope before it is smoothed, as a small HEALPix map
 
     @property
     def lmax(self) -> int | None:
         """The l past which the weight has no power, if there is one."""
-        smooth = self.binary and not self.hole_radius
+        smooth = self.binary and self.degrees and not self.hole_radius
         return self.envelope.layout.lmax if self.envelope and smooth else None
 
 
@@ -67,15 +69,47 @@ def apodize(
         )
     if not width:
         return Apodized(mask, mask, binary=binary)
+    bare = Apodized(mask, mask, width, None, binary, radius)
+    return _with_envelope(bare, rise, "apodization", pixelization, workspace)
+
+
+def shaped(
+    weight: Apodized, factor: Array, name: str, pixelization: Pixelization, workspace: Workspace
+) -> Apodized:
+    """The weight times a small HEALPix map, whose zeros say nothing, smoothed like its edges.
+
+    The logarithm is smoothed, which keeps a high weight from spreading far into a low one.
+    """
+    own, coarse = Healpix.of_size(factor.size), min(pixelization.nside, _COARSE_NSIDE)
+    known, layout = factor > 0, AlmLayout(5 * own.nside // 2)
+    logarithm = np.log(np.where(known, factor / factor[known].min(), 1))
+    alm = InMemory(np.empty((2, layout.size()), np.complex64))
+    both = InMemory(np.array([logarithm, known], np.float32))
+    analyse(both, own.rings(), 0, layout.lmax, layout, alm, workspace)
+    sigma = max(_SHAPE_SIGMA * np.radians(weight.degrees or TAPER_DEGREES), 1.5 / own.nside)
+    gaussian = np.exp(-0.5 * (np.arange(layout.lmax + 1) * sigma) ** 2)
+    both = InMemory(np.empty((2, 12 * coarse**2), np.float32))
+    smooth = FilteredAlm(layout, [(alm, np.array([gaussian] * 2))])
+    synthesize(smooth, layout, layout.lmax, 0, healpix_grid(coarse), both, workspace)
+    sums, shares = both.array
+    rise = np.exp(sums / np.hypot(shares, 0.03) - logarithm.max()).astype(np.float32)
+    rise *= 1 if weight.rise is None else weight.rise
+    return _with_envelope(weight, rise, name, pixelization, workspace)
+
+
+def _with_envelope(
+    given: Apodized, rise: Array, name: str, pixelization: Pixelization, workspace: Workspace
+) -> Apodized:
+    mask, coarse = given.mask, Healpix.of_size(rise.size).nside
     layout = AlmLayout(5 * coarse // 2)
     alm = InMemory(np.empty((1, layout.size()), np.complex64))
     analyse(InMemory(rise), healpix_grid(coarse), 0, layout.lmax, layout, alm, workspace, 3)
     gaussian = np.exp(-0.5 * (np.arange(layout.lmax + 1) * _SIGMA / coarse) ** 2)
-    weight = workspace.storage.temporary("apodization", 1, mask.length, np.float32)
+    weight = workspace.storage.temporary(name, 1, mask.length, np.float32)
     envelope = FilteredAlm(layout, [(alm, gaussian[None])])
     synthesize(envelope, layout, layout.lmax, 0, pixelization.rings(), weight, workspace)
     workspace.copy(Product(weight, mask), weight)
-    return Apodized(weight, mask, width, envelope, binary, radius)
+    return replace(given, values=weight, envelope=envelope, rise=rise)
 
 
 def _sparing_rise(hidden: Array, degrees: float | None) -> tuple[Array, float, float]:

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ..core.streams import Array, Bits, InMemory, Source, spans
+from ..core.streams import Array, Bits, InMemory, Source, Span, spans
+from ..core.workspace import Workspace
 from .frames import angles_in, frames_differ
 from .grids import RingGrid
 from .pixelization import Car, Healpix, Pixelization
@@ -11,6 +12,7 @@ _BATCH = 1 << 16  # pixels whose angles are held at once
 # Past this many points along a pixel's side, more no longer change its mean. CAR's pixels do not
 # nest in others, so their mean is a sample in any case.
 _MOST_POINTS, _MOST_POINTS_OF_CAR = 32, 4
+_SAMPLED = 8  # points in a coarse pixel, at least
 
 
 class SkyMap:
@@ -130,3 +132,25 @@ class _Averaged(Source):
             points = self.coarse.points_in((start + first, start + last), self.ratio)
             values = self.sky.at(points, self.frame)
             out[:, first:last] = values.reshape(self.components, last - first, -1).mean(axis=2)
+
+
+def sampled_means(
+    sky: SkyMap, nside: int, frame: str | None, workspace: Workspace, nested: bool = False
+) -> Array:
+    """The means over a few points in each pixel of a small HEALPix map, or NaN if none is known."""
+    grid, values = sky.pixelization.rings(), sky.values
+    stride = max(1, (sky.nside // nside) ** 2 // _SAMPLED) | 1
+
+    def of_span(span: Span) -> tuple[Array, Array]:
+        first = -span[0] % stride
+        own = values.read(*span)[:, first::stride]
+        known = ~np.isnan(own).any(axis=0)
+        pixels = np.arange(span[0] + first, span[1], stride)[known]
+        pixels = Healpix(sky.nside).ring_of_nested(pixels) if nested else pixels
+        angles = angles_in(grid.angles(pixels), sky.frame, frame)
+        return Healpix(nside).pixel_at(angles), own[:, known]
+
+    sums = np.zeros((values.components + 1, 12 * nside**2))
+    for cells, own in workspace.map(of_span, workspace.spans(values.length, 128)):
+        sums += [np.bincount(cells, row, sums.shape[1]) for row in (*own, None)]
+    return np.asarray(sums[:-1] / np.where(sums[-1], sums[-1], np.nan))

@@ -25,7 +25,7 @@ from .binning import Bins, most_bins
 from .couplings import DIPOLE_LMAX, Coupler
 from .decoupling import Bandpowers, Decoupling
 from .scatter import Scatter
-from .weighting import Weighting, as_weight, or_plain
+from .weighting import Weighting, as_weights, or_plain
 
 
 def master_bytes(edges: Array, band_limit: int, fields: str) -> int:
@@ -50,18 +50,18 @@ class Master:
     """Built once for a weight and bins, it then estimates the spectra of any number of skies.
 
     A bin holds its lower edge and not its upper one, and estimates the mean of C_l in it.
-    `grid` is an nside or a CAR grid. `weight` is what `apodized` returns, a map, or None for the
-    whole sky. `fields` is "EB", "T" or "TEB". `lmax` is the sky's band limit, by default the last
-    bin's end; give 3 nside - 1 for maps with noise in each pixel. `transfer` is the beam times the
-    pixel window, as (l) or (fields, l), and `other_transfer` that of the second sky if it differs.
-    It can be pickled, unless a `workspace` keeps its maps on disk.
+    `grid` is an nside or a CAR grid. `weight` is what `apodized` returns, one such for each field,
+    a map, or None for the whole sky. `fields` is "EB", "T" or "TEB". `lmax` is the sky's band
+    limit, by default the last bin's end; give 3 nside - 1 for maps with noise in each pixel.
+    `transfer` is the beam times the pixel window, as (l) or (fields, l), and `other_transfer` that
+    of the second sky if it differs. It can be pickled, unless a `workspace` keeps its maps on disk.
     """
 
     def __init__(
         self,
         grid: int | Pixelization,
         edges: Sequence[int] | Array,
-        weight: Apodized | Array | Source | None = None,
+        weight: Apodized | Mapping[str, Apodized] | Array | Source | None = None,
         *,
         fields: str = "EB",
         lmax: int | None = None,
@@ -72,13 +72,14 @@ class Master:
         pixelization = as_pixelization(grid)
         nside = pixelization.nside
         self.nside, self.fields, self.edges = nside, fields, np.asarray(edges, np.int64)
-        last, given = int(self.edges[-1]) - 1, as_weight(weight)
+        last, given = int(self.edges[-1]) - 1, as_weights(weight, fields)
         band_limit = min(3 * nside - 1, last if lmax is None else lmax)
         if self.edges.size < 2 or self.edges[0] < 2 or (np.diff(self.edges) < 1).any():
             raise InputError("bin edges must be at least two, start from l = 2 or above, and rise")
         if last > band_limit:
             raise InputError(f"the bins reach l = {last}, and the map ends at l = {band_limit}")
-        self.layout = AlmLayout(_analysis_limit(pixelization, last, band_limit, given))
+        limits = (_analysis_limit(pixelization, last, band_limit, given.get(f)) for f in fields)
+        self.layout = AlmLayout(max(limits))
         first = self._by_field(transfer)
         second = first if other_transfer is None else self._by_field(other_transfer)
         faintest = min(row[last] for rows in (first, second) for row in rows.values())

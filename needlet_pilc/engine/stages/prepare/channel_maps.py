@@ -101,6 +101,7 @@ class ChannelMaps:
         }
         self.holes = Holes(job.inputs.fill, session) if job.inputs.fill else None
         self.warnings = list[Caution]()  # about the splits, once they have been read
+        self.ivars = dict[int, list[Source]]()  # by channel, likewise
         self._rotation: dict[Grid, Source] = {}
 
     @cached_property
@@ -139,6 +140,7 @@ class ChannelMaps:
         parts, ivars = (
             [m.values for s, m in own.items() if s.role is r] for r in (Role.SPLIT, Role.IVAR)
         )
+        self.ivars[k] = ivars
         maps = {slot: m for slot, m in own.items() if slot.role not in (Role.SPLIT, Role.IVAR)}
         file = maps.get(Slot(Role.FILE))
         if parts and (has_noise or file is None):
