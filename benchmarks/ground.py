@@ -7,10 +7,8 @@ from pathlib import Path
 import ducc0
 import healpy as hp
 import numpy as np
-from astropy.io import fits
 
 from needlet_pilc.core.streams import InMemory
-from needlet_pilc.io.maps.wcs import wcs_cards
 from needlet_pilc.io.maps.writers import MapLabels, write_fits_maps
 from needlet_pilc.sphere.pixelization import Car, Healpix, Pixelization
 
@@ -80,19 +78,6 @@ def _turned(alm: np.ndarray, frame: str) -> np.ndarray:
     return np.array(
         [hp.Rotator(coord=["C", frame]).rotate_alm(a.astype(complex)) for a in alm], "c8"
     )
-
-
-def write_headers(folder: Path, car: Car, frame: str) -> None:
-    """CAR files that take no room on disk, which is all that `plan` needs."""
-    for path, grid, *_ in _channels(folder, car, frame):
-        if grid is car:
-            axes = {"NAXIS": 3, "NAXIS1": car.columns, "NAXIS2": car.rows, "NAXIS3": 2}
-            cards = (
-                {"SIMPLE": True, "BITPIX": -32} | axes | wcs_cards(car, "C") | {"BUNIT": "uK_CMB"}
-            )
-            with path.open("wb") as file:
-                file.write(fits.Header(cards).tostring().encode())
-                file.truncate(file.tell() + -(-8 * car.size // 2880) * 2880)
 
 
 def write_run(folder: Path, car: Car, frame: str, memory: str) -> Path:

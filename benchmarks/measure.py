@@ -1,11 +1,16 @@
 """Floors, and the time and memory of a process."""
 
+import re
 import subprocess
 import sys
 import time
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from tempfile import TemporaryDirectory
+from threading import Event, Thread
 
 import ducc0
 import numpy as np
@@ -67,3 +72,53 @@ def reading_floor(sky: Sky) -> float:
                     pass
         times.append(time.perf_counter() - start)
     return min(times)
+
+
+def serial_shares(profiler: str, *arguments: object) -> tuple[float, float]:
+    """The shares of a run on one thread that are the main thread's, and that else hold the GIL.
+
+    py-spy samples the run twice. Imports and the loading of kernels are left out.
+    """
+    counts = {}
+    with TemporaryDirectory() as folder:
+        for mode in ("--idle", "--gil"):
+            path = Path(folder, "stacks")
+            words = [profiler, "record", mode, "--nonblocking", "-f", "raw", "-o", path, "--"]
+            subprocess.run(
+                [*words, sys.executable, "-m", "needlet_pilc", *arguments],
+                capture_output=True,
+                check=False,
+            )
+            counts[mode] = Counter[str]()
+            for line in path.read_text().splitlines():
+                stack, samples = line.rsplit(" ", 1)
+                if not re.search(r"importlib|load_kernels|remind", stack):
+                    kind = (
+                        "pool"
+                        if "_worker (" in stack
+                        else "waiting"
+                        if "_oldest (" in stack
+                        else "main"
+                    )
+                    counts[mode][kind] += int(samples)
+    whole = counts["--idle"]["main"] + counts["--idle"]["waiting"]
+    return counts["--idle"]["main"] / whole, counts["--gil"]["pool"] / whole
+
+
+@contextmanager
+def scratch_watch(folder: Path) -> Iterator[list[int]]:
+    """The bytes that the scratch folders in a folder take on the disk, every half second."""
+    sizes, ended = [0], Event()
+
+    def watch() -> None:
+        while not ended.wait(0.5):
+            with suppress(OSError):
+                sizes.append(
+                    sum(512 * path.stat().st_blocks for path in folder.glob("*.scratch-*/*"))
+                )
+
+    Thread(target=watch).start()
+    try:
+        yield sizes
+    finally:
+        ended.set()

@@ -96,3 +96,44 @@ def galactic_mask(nside: int) -> np.ndarray:
     """Radians from the edge of a cut that hides 30 % of the sky, and is widest at the centre."""
     x, _, z = hp.pix2vec(nside, np.arange(12 * nside**2))
     return np.float32(np.abs(np.arcsin(z)) - 0.3 - 0.15 * x)
+
+
+def make_cuts(folder: Path, nside: int) -> dict[str, object]:
+    """The keys for that mask, and for 1000 sources with holes of 15 arcmin."""
+    mask, sources, rng = (
+        folder / f"mask{nside}.fits",
+        folder / "sources.txt",
+        np.random.default_rng(0),
+    )
+    if not mask.exists():
+        hp.write_map(mask, galactic_mask(nside) > 0, dtype=np.float32, coord="G")
+    places = rng.uniform(0, 360, 1000), np.degrees(np.arcsin(rng.uniform(-1, 1, 1000)))
+    np.savetxt(sources, np.c_[*places, np.full(1000, 15)], header="GLON GLAT RADIUS")
+    return {"mask": str(mask), "fill": str(sources)}
+
+
+def make_splits(sky: Sky) -> Sky:
+    """Two for each channel, whose mean it is."""
+    channels = []
+    for k, (channel, path) in enumerate(zip(sky.channels, sky.files, strict=True)):
+        splits = [path.with_suffix(f".{half}.fits") for half in "ab"]
+        if not splits[1].exists():
+            values = hp.read_map(path, field=None, dtype=np.float32)
+            noise = np.random.default_rng(k).standard_normal(values.shape, np.float32)
+            labels = MapLabels("QU", Healpix(sky.nside), "uK_CMB", "G")
+            for split, own in zip(splits, (values + noise, values - noise), strict=True):
+                write_fits_maps(split, {"MAP": (InMemory(own), labels)})
+        channels.append(
+            {k: v for k, v in channel.items() if k != "file"} | {"splits": [*map(str, splits)]}
+        )
+    return Sky(sky.nside, channels)
+
+
+def numbered_copies(sky: Sky, count: int) -> Sky:
+    """Links that stand for so many simulations."""
+    for path in sky.files:
+        for link in (path.with_suffix(f".{number}.fits") for number in range(count)):
+            link.unlink(missing_ok=True)
+            link.symlink_to(path)
+    named = [{"file": str(path.with_suffix(".{sim}.fits"))} for path in sky.files]
+    return Sky(sky.nside, named)

@@ -150,6 +150,7 @@ def test_the_planck_example_on_small_files_in_its_layout(tmp_path):
         np.random.default_rng(0),
     )
     (tmp_path / "run.toml").write_text("pixel_window = false\n" + text)
+    (tmp_path / "sources.txt").write_text("GLON GLAT\n10.2 -20.3\n")
     run, dust_alm = tomllib.loads(text), hp.map2alm(sky.dust / 10, lmax=64)
     for channel in run["channel"]:
         ghz, nside = channel["frequency"], 32 if channel["file"].startswith("LFI") else 64
@@ -173,8 +174,10 @@ def test_the_planck_example_on_small_files_in_its_layout(tmp_path):
     result = needlet_pilc.clean(tmp_path / "run.toml")
     expected = to_maps(sky.cmb_alm, 64, run["fwhm"])
     assert (len(result.channels("T")), len(result.channels("QU"))) == (9, 7)
-    assert relative_error(result.map[0], expected[0]) < 0.1
-    assert relative_error(result.map[1:], expected[1:]) < 0.1
+    kept = result.map[0] > -1e30
+    assert 0 < np.count_nonzero(~kept) < 9
+    assert relative_error(result.map[0, kept], expected[0, kept]) < 0.1
+    assert relative_error(result.map[1:, kept], expected[1:, kept]) < 0.1
 
 
 def test_the_act_example_on_small_files_in_its_layout(tmp_path):

@@ -7,6 +7,7 @@ A missing pixel is NaN.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from itertools import accumulate, pairwise
 from math import prod
 from typing import Any
 
@@ -44,6 +45,12 @@ class Source(ABC):
         out = np.empty((self.components, stop - start), self.dtype)
         self.fill(start, out)
         return out
+
+    @staticmethod
+    def fill_together(sources: Sequence["Source"], start: int, outs: Sequence[Array]) -> None:
+        """Fill several sources of one kind, which may share some of the work."""
+        for source, out in zip(sources, outs, strict=True):
+            source.fill(start, out)
 
     def nonzero(self, start: int, stop: int) -> Array:
         """Where the first component is above zero, counted from `start`."""
@@ -131,10 +138,21 @@ class Stacked(Source):
         self.sources = sources
 
     def fill(self, start: int, out: Array) -> None:
-        row = 0
-        for source in self.sources:
-            source.fill(start, out[row : row + source.components])
-            row += source.components
+        self.sources[0].fill_together(self.sources, start, self._rows(out))
+
+    def _rows(self, values: Array) -> list[Array]:
+        ends = [*accumulate(source.components for source in self.sources)]
+        return [values[first:last] for first, last in pairwise([0, *ends])]
+
+
+class StackedStores(Stacked, Store):
+    """The same for stores."""
+
+    sources: Sequence[Store]
+
+    def write(self, start: int, values: Array) -> None:
+        for store, rows in zip(self.sources, self._rows(values), strict=True):
+            store.write(start, rows)
 
 
 class Combination(Source):

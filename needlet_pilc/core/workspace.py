@@ -85,7 +85,21 @@ class Workspace:
             raise CancelledError
 
     def each(self, work: Callable[[Item], object], items: Iterable[Item]) -> None:
-        deque(self.map(work, items), maxlen=0)
+        """Each thread takes the next item itself, which spares a hand-over for every one."""
+        waiting = deque(items)
+
+        def lane(_: int) -> None:
+            try:
+                while not self._stopping:
+                    try:
+                        item = waiting.popleft()
+                    except IndexError:
+                        return
+                    work(item)
+            finally:
+                waiting.clear()
+
+        deque(self.map(lane, range(min(self.threads, len(waiting)))), maxlen=0)
 
     def spans(self, length: int, item_bytes: int) -> list[Span]:
         """Spans that fill a block. They start on multiples of 1024, as FITS rows often do."""
@@ -112,6 +126,11 @@ class Workspace:
             self.drop_buffer()
             self._buffer = np.empty(size, np.uint8)
         return self._buffer[:size]
+
+    @property
+    def held(self) -> int:
+        """The bytes of the shared array so far."""
+        return self._buffer.size
 
     def drop_buffer(self) -> None:
         self._buffer = np.empty(0, np.uint8)

@@ -28,7 +28,7 @@ from ..sphere.grids import Extent, RingGrid
 from ..sphere.resample import SkyMap
 from ..sphere.transforms import analyse, synthesize
 from .harmonic import group_weights
-from .whitening import filtered_moments
+from .whitening import summed_under
 
 # The mask's edge is smoothed over this many times 1 / lmax, and h starts to rise where that has
 # reached the given level, so that little of the sky that is kept gets the masked sky's weights.
@@ -59,15 +59,7 @@ def own_weights(
         replace(e, method=method, unfolded=method.is_complex, noise_share=0.0) for e in estimators
     ]
     in_bins = np.sqrt(np.add.reduceat(filters**2, edges[:-1], axis=2) / np.diff(edges))
-    summed = [
-        sum(
-            filtered_moments(moments[b : b + 1], factors[:, b : b + 1], unfolded=method.is_complex)[
-                0
-            ]
-            for b in np.union1d(0, np.flatnonzero(factors.any(axis=0)))
-        )
-        for factors in in_bins
-    ]
+    summed = [summed_under(moments, factors, unfolded=method.is_complex) for factors in in_bins]
     return group_weights(np.array(summed), None, active, plain)
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.streams import Array, Records, Source, Store, spans
+from ..core.streams import Array, Records, Source, Stacked, StackedStores, Store, spans
 from ..core.workspace import Workspace
 from ..ilc.methods import about_zero
 from ..ilc.solver import Estimator
@@ -13,7 +13,7 @@ from ..sphere.alm import FilteredAlm, kept_alms, store_alms, weighted_sum_of
 from ..sphere.cells import CELLS_PER_SIGMA, CellGrid, window_area
 from ..sphere.grids import WHOLE_SKY, Extent, RingGrid, band_grid
 from ..sphere.resample import SkyMap
-from ..sphere.transforms import analyse, synthesize
+from ..sphere.transforms import analyse, at_once, synthesize
 from ..sphere.windows import correlation, effective_modes, highest_multipole
 from .local import LocalMoments, LocalSum, mean_weights
 from .sums import Fit
@@ -95,12 +95,18 @@ def band_maps(
 
     The monopole is left out: weights that vary would turn a channel's zero level into structure.
     """
-    maps, grid, window = [], grid or band.grid, np.append(0, band.window[1:])
-    for index, alm in enumerate(alms):
-        out = workspace.storage.temporary(f"band-{index}", alm.components, grid.pixels, np.float32)
-        own = alm.up_to(band.lmax).times(window)
-        synthesize(own, own.layout, band.lmax, spin, grid, out, workspace)
-        maps.append(out)
+    grid, components = grid or band.grid, alms[0].components
+    own = [alm.up_to(band.lmax).times(np.append(0, band.window[1:])) for alm in alms]
+    maps = [
+        workspace.storage.temporary(f"band-{k}", components, grid.pixels, np.float32)
+        for k in range(len(alms))
+    ]
+    # Small maps are made a few at a time, which saves calls and reads their shared terms once.
+    for part in (
+        slice(*span) for span in spans(len(own), at_once(components, grid, band.lmax, workspace))
+    ):
+        sources, outs = Stacked(own[part]), StackedStores(maps[part])
+        synthesize(sources, own[0].layout, band.lmax, spin, grid, outs, workspace)
     return maps
 
 

@@ -22,7 +22,7 @@ from ..sphere.resample import SkyMap
 from ..sphere.windows import correlation
 from .local import LocalMoments
 from .needlet import Band, band_maps, band_modes, band_weight
-from .whitening import filtered_moments
+from .whitening import with_times_i
 
 _RINGS = 128  # that cross the usable sky, if the band has as many
 _MODES_PER_INPUT, _FEWEST_PER_INPUT = 8, 2  # in a cell
@@ -94,7 +94,7 @@ def in_real_form(moments: Array, estimator: Estimator) -> Array:
     """With those of the maps times i, if the weights are complex and the moments lack them."""
     if not estimator.method.is_complex or estimator.unfolded:
         return moments
-    return filtered_moments(moments, np.ones((2, 1)), unfolded=True)
+    return with_times_i(moments)
 
 
 def whole_sky(cells: Sequence[Array], density: float, estimator: Estimator) -> Sample:

@@ -53,16 +53,25 @@ def whitening_filter(
     )
 
 
-def filtered_moments(moments: Array, factors: Array, *, unfolded: bool) -> Array:
-    """What the moments of bins of a_lm become under a filter of shape (components, bins).
+def with_times_i(moments: Array) -> Array:
+    """The moments of some maps of two components, followed by the same maps times i."""
+    rows = isqrt(2 * moments.shape[-1]) - 1
+    return mixed_moments(
+        moments, np.vstack([np.eye(rows), np.kron(np.eye(rows // 2), [[0, -1], [1, 0]])])
+    )
 
-    If `unfolded`, they are of the filtered maps followed by the filtered maps times i.
+
+def summed_under(moments: Array, factors: Array, *, unfolded: bool) -> Array:
+    """The sum of the moments of bins of a_lm under a filter of shape (components, bins).
+
+    If `unfolded`, they are of the maps followed by the maps times i, each then filtered.
     """
-    components, rows = len(factors), isqrt(2 * moments.shape[-1]) - 1
-    mixing = np.eye(rows)
-    if unfolded:
-        mixing = np.vstack([mixing, np.kron(np.eye(rows // 2), [[0, -1], [1, 0]])])
-    return mixed_moments(moments, np.tile(factors.T, len(mixing) // components)[..., None] * mixing)
+    sums = np.einsum("ab,cb,bm->acm", factors, factors, moments, optimize=True)
+    sums = with_times_i(sums) if unfolded else sums
+    row, column = np.tril_indices(isqrt(2 * sums.shape[-1]))
+    summed = sums[row % len(factors), column % len(factors), np.arange(row.size)]
+    summed[-1] = moments[:, -1].sum()
+    return np.asarray(summed)
 
 
 def band_whitening(factor: Array | None, method: Method, lmax: int) -> Array | None:

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -110,7 +110,14 @@ class FilteredAlm(Source):
         ]
 
     def fill(self, start: int, out: Array) -> None:
-        _compute([self], (self.layout.m_of(start), self.layout.m_of(start + out.shape[1])), [out])
+        self.fill_together([self], start, [out])
+
+    @staticmethod
+    def fill_together(sources: Sequence[Source], start: int, outs: Sequence[Array]) -> None:
+        alms = cast("Sequence[FilteredAlm]", sources)
+        _compute(
+            alms, (alms[0].layout.m_of(start), alms[0].layout.m_of(start + outs[0].shape[1])), outs
+        )
 
 
 def _resized(factor: Array, size: int) -> Array:

@@ -2,8 +2,10 @@
 
 import numpy as np
 
-from ..core.streams import Array, Source
+from ..core.streams import Array, Source, spans
 from .pixelization import Pixelization
+
+_BATCH = 1 << 17
 
 
 class Discs(Source):
@@ -20,27 +22,32 @@ class Discs(Source):
         out[...] = 0
         out[0, self.own[(self.own >= start) & (self.own < stop)] - start] = 1
         rings = grid.rings_of((start, stop))
-        near = np.flatnonzero(
-            (self.south >= grid.theta[rings[0]]) & (self.north <= grid.theta[rings[-1]])
-        )
-        for ring in rings.tolist() if near.size else ():
-            crossed = near[np.abs(self.centres[near, 0] - grid.theta[ring]) <= self.radii[near]]
-            if crossed.size:
-                first, last = grid.pixel_span((ring, ring + 1))
-                flags = self._ring(ring, crossed)[max(start - first, 0) : min(stop, last) - first]
-                out[0, max(first - start, 0) : last - start][flags] = 1
-
-    def _ring(self, ring: int, discs: Array) -> Array:
-        (theta, phi), own, count = (
-            self.centres[discs].T,
-            self.grid.theta[ring],
-            self.grid.nphi[ring],
-        )
+        first = np.maximum(np.searchsorted(grid.theta, self.north), rings[0])
+        last = np.minimum(np.searchsorted(grid.theta, self.south, side="right"), rings[-1] + 1)
+        discs, ring = _ranges(first, last)
+        (theta, phi), own, count = self.centres[discs].T, grid.theta[ring], grid.nphi[ring]
         # The haversine form keeps its digits for discs of an arcminute.
         room = np.sin(self.radii[discs] / 2) ** 2 - np.sin((theta - own) / 2) ** 2
         half = 2 * np.arcsin(np.sqrt(np.clip(room / (np.sin(theta) * np.sin(own) + 1e-30), 0, 1)))
-        centre = (phi - self.grid.phi0[ring]) % (2 * np.pi) + 2 * np.pi
-        west, east = np.array([centre - half, centre + half]) * count / (2 * np.pi)
-        steps = np.bincount(np.ceil(west).astype(int), minlength=3 * count)
-        steps -= np.bincount(np.floor(east).astype(int) + 1, minlength=3 * count)
-        return np.asarray((np.cumsum(steps).reshape(3, count) > 0).any(axis=0))
+        west, east = (phi - grid.phi0[ring] + np.array([-half, half])) * count / (2 * np.pi)
+        # Each chord is a run of pixels, or two if it crosses the ring's first longitude.
+        turns = np.floor(np.ceil(west) / count) * count
+        west, east = (
+            (np.ceil(west) - turns).astype(np.int64),
+            (np.floor(east) + 1 - turns).astype(np.int64),
+        )
+        ends = np.array([[west, 0 * west], [east, east - count]])
+        ends = np.clip(ends, 0, np.diff(grid.starts)[ring]) + grid.starts[ring] - start
+        begin, end = np.clip(ends, 0, stop - start).reshape(2, -1)
+        for part in (
+            slice(*span)
+            for span in spans(begin.size, max(1, _BATCH // int((end - begin).max(initial=1))))
+        ):
+            out[0, _ranges(begin[part], end[part])[1]] = 1
+
+
+def _ranges(first: Array, last: Array) -> tuple[Array, Array]:
+    """All numbers from each `first` up to its `last`, after the index of the range of each."""
+    lengths = np.maximum(last - first, 0)
+    owners = np.repeat(np.arange(lengths.size), lengths)
+    return owners, (first + lengths - np.cumsum(lengths))[owners] + np.arange(owners.size)

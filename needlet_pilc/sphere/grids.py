@@ -70,6 +70,16 @@ class RingGrid:
         bounds = np.clip(self.starts[rings[0] : rings[-1] + 2], start, stop)
         return np.repeat(self.pixel_area[rings], np.diff(bounds))
 
+    def integral(self, start: int, values: Array) -> float:
+        """Of the values of a span of pixels over their area."""
+        rings = self.rings_of((start, start + values.size))
+        firsts = np.maximum(self.starts[rings] - start, 0)
+        return (
+            float(np.add.reduceat(values, firsts, dtype=float) @ self.pixel_area[rings])
+            if values.size
+            else 0.0
+        )
+
     def relative_areas(self) -> Source | None:
         """A map of each pixel's area over the largest, or None if all are equal."""
         if not np.ptp(self.pixel_area):

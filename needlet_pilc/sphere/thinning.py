@@ -16,14 +16,15 @@ from .grids import RingGrid
 _OVERSAMPLING = 1.16
 # A Kaiser window of this half-width in rings, and this shape, errs by about 2e-7.
 _REACH, _SHAPE = 34, 14.6
-_BLOCK_ROWS = 32
+_BLOCK_ROWS = 48
 _LEAST_LMAX, _MOST_KEPT = 512, 0.75
 
 
 class Banded:
     """A matrix with its entries near the diagonal, as dense blocks of a few rows each."""
 
-    def __init__(self, rows: Array, columns: Array, values: Array) -> None:
+    def __init__(self, rows: Array, columns: Array, values: Array, mmax: Array) -> None:
+        """`mmax` is, for each row, the m past which no harmonic reaches its ring."""
         order = np.argsort(rows, kind="stable")
         cuts = np.searchsorted(rows[order], np.arange(_BLOCK_ROWS, rows.max() + 1, _BLOCK_ROWS))
         self.blocks = []
@@ -31,13 +32,16 @@ class Banded:
             down, along = (slice(at[own].min(), at[own].max() + 1) for at in (rows, columns))
             block = np.zeros((down.stop - down.start, along.stop - along.start), np.float32)
             block[rows[own] - down.start, columns[own] - along.start] = values[own]
-            self.blocks.append((down, along, block))
+            self.blocks.append((down, along, block, mmax[down].max()))
 
-    def apply(self, source: Array, out: Array) -> None:
+    def apply(self, source: Array, out: Array, first_m: int) -> None:
         """Between tables of (components, rings, m)."""
         source, out = source.view(np.float32), out.view(np.float32)
-        for down, along, block in self.blocks:
-            np.matmul(block, source[:, along], out=out[:, down])
+        for down, along, block, mmax in self.blocks:
+            if first_m > mmax:
+                out[:, down] = 0
+            else:
+                np.matmul(block, source[:, along], out=out[:, down])
 
 
 @dataclass(frozen=True)
@@ -69,4 +73,5 @@ def thinning(grid: RingGrid, lmax: int) -> Thinning | None:
     own = (near - even[0] + north.size).ravel()
     fewer = np.concatenate([north, own, south - grid.rings + theta.size])
     values = np.pad((np.sinc(apart) * window).ravel(), (north.size, south.size), constant_values=1)
-    return Thinning(theta, Banded(rings, fewer, values), Banded(fewer, rings, values))
+    own, others = (lmax * (np.sin(at) + 0.01) + 110 for at in (grid.theta, theta))
+    return Thinning(theta, Banded(rings, fewer, values, own), Banded(fewer, rings, values, others))

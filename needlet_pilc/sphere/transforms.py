@@ -23,6 +23,13 @@ def table_bytes(components: int, rings: int, lmax: int) -> int:
     return 8 * components * rings * (lmax + 1)
 
 
+def at_once(components: int, grid: RingGrid, lmax: int, workspace: Workspace) -> int:
+    """How many maps one transform can make in the memory that it would be given anyway."""
+    by_block = workspace.block // (2 * 32 * 8 * components * max(grid.rings, lmax + 1))
+    table = table_bytes(components, grid.rings, lmax)
+    return max(1, min(by_block + 1, workspace.held // table))
+
+
 class _Table:
     """The values per component, ring and m."""
 
@@ -124,7 +131,7 @@ def synthesize(
         sums = np.empty((len(part), theta.size, part.shape[2]), np.complex64) if fewer else part
         _legendre(ducc0.sht.alm2leg, values, sums, layout, ms, lmax=lmax, spin=spin, theta=theta)
         if fewer:
-            fewer.to_grid.apply(sums, part)
+            fewer.to_grid.apply(sums, part, ms[0])
         if grid.windowed:
             apply_window(part, grid, ms, spin, 1)
         table.put(all_rings, ms, part)
@@ -196,7 +203,7 @@ def _quadrature(
             part *= grid.pixel_area[:, None].astype(np.float32)
         sums = np.empty((len(part), theta.size, part.shape[2]), np.complex64) if fewer else part
         if fewer:
-            fewer.from_grid.apply(part, sums)
+            fewer.from_grid.apply(part, sums, ms[0])
         _legendre(ducc0.sht.leg2alm, values, sums, layout, ms, lmax=lmax, spin=spin, theta=theta)
         out.write(start, values + out.read(start, stop) if add else values)
 

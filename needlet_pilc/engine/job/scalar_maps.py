@@ -46,9 +46,9 @@ def open_mask(spec: ScalarMap, opener: MapOpener) -> Mask:
     stored, low, high = open_scalar(spec, opener), 0.0, 0.0
     kept, grid, area = 0, stored.pixelization.rings(), 0.0
     for _, (where, batch) in stored.batches():
-        values = np.nan_to_num(batch[0])
+        values = np.nan_to_num(batch[0]) if np.isnan(batch[0].max(initial=0)) else batch[0]
         first = where if isinstance(where, int) else 0  # only HEALPix has lists of pixels
-        area += float(values @ grid.areas(first, first + values.size))
+        area += grid.integral(first, values)
         kept += int(np.count_nonzero(values > 0))
         low, high = float(values.min(initial=low)), float(values.max(initial=high))
     if low < -0.05 * max(high, 1):

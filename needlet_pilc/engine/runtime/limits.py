@@ -40,6 +40,8 @@ class ProcessLimits:
 
     @contextmanager
     def workspace(self, folder: Path) -> Iterator[Workspace]:
+        # Once glibc has seen so large a block freed, it stops returning smaller ones to the system.
+        np.empty(2 * self.block, np.uint8)
         with (
             threadpool_limits(1),
             Workspace(

@@ -10,7 +10,7 @@ import tempfile
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -100,11 +100,12 @@ class CheckpointFolder:
                 return Checkpoint(arrays, seal["notes"])
         return None
 
-    def discard(self, pattern: str) -> None:
-        for path in sorted(
+    def discard(self, pattern: str, workspace: Workspace | None = None) -> None:
+        """The seals go first. Freeing the pages of large files takes long enough to share out."""
+        paths = sorted(
             self.folder.glob(f"{self.prefix}{pattern}.*"), key=lambda p: p.suffix != ".json"
-        ):
-            path.unlink(missing_ok=True)
+        )
+        list((workspace.map if workspace else map)(partial(Path.unlink, missing_ok=True), paths))
 
 
 def digest(flags: Source) -> str:

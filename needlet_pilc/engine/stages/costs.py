@@ -62,11 +62,9 @@ class CostModel:
         self.moment_bytes = 8 * moment_count(self.fitted_inputs * self.components)
         self.fitted_sets = 0 if job.saved else len(field.outputs)
         self.unpacked = sum(4 * m.components * m.length for m in self.stored if m.sequential)
-        sets, large = len(field.map_sets), is_large(job.geometry.lmax)
-        # Most bright modes end early, so all together are about as large as three whole ones.
-        self.faded_alms = job.fades(field) * sets * (3 if large else self.inputs) * self.alm_bytes
-        stored = self.inputs * (job.fades(field) and large and not job.saved)
-        self.all_alms = (sets * len(field.channels) + stored) * self.alm_bytes + self.faded_alms
+        # Most bright modes end early, so all together are about as large as four whole ones.
+        faded = job.fades(field) * (4 if is_large(job.geometry.lmax) else self.inputs)
+        self.all_alms = len(field.map_sets) * (len(field.channels) + faded) * self.alm_bytes
 
     def weight_bytes(self, cells: int) -> int:
         return 16 * self.field.method.sets * self.inputs * cells

@@ -74,9 +74,9 @@ class Holes:
 
         def count(span: Span) -> tuple[float, float, int]:
             seen = ~np.isnan(sky.values.read(*span)[0])
-            areas = rings.areas(*span) * seen
             here = pixels[(pixels >= span[0]) & (pixels < span[1])] - span[0]
-            return areas.sum(), areas[holes.read(*span)[0] > 0].sum(), seen[here].sum()
+            taken = seen & (holes.read(*span)[0] > 0)
+            return rings.integral(span[0], seen), rings.integral(span[0], taken), seen[here].sum()
 
         area, taken, sources = np.sum([*workspace.map(count, workspace.spans(rings.pixels, 64))], 0)
         share = taken / max(area, 1e-300)

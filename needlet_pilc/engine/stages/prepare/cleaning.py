@@ -100,4 +100,4 @@ class Cleaning:
     def discard(self, *kinds: str) -> None:
         """Delete this field's checkpoints of these kinds, once they have served."""
         for kind in kinds:
-            self.session.store.discard(f"{kind}-{self.field.stokes}-*")
+            self.session.store.discard(f"{kind}-{self.field.stokes}-*", self.session.workspace)

@@ -96,8 +96,8 @@ def _flag(
         for k, source in enumerate(sources):
             values = source.read(*span)
             if np.isnan(values.max()):
-                missing |= (own := np.isnan(values).any(axis=0))
-                areas[k], areas[-1] = grid[0].rings().areas(*span) @ own, 1
+                missing |= (own := np.asarray(np.isnan(values).any(axis=0)))
+                areas[k], areas[-1] = grid[0].rings().integral(span[0], own), 1
         flags.write(span[0] // 8, np.packbits(missing)[None])
         return areas
 
@@ -220,7 +220,7 @@ class UsableSky:
         weight, grid = self.weight.values, self.job.rings
 
         def area(span: Span) -> float:
-            return float(weight.read(*span)[0] @ grid.areas(*span))
+            return grid.integral(span[0], weight.read(*span)[0])
 
         share = sum(workspace.map(area, workspace.spans(weight.length, 48))) / (4 * np.pi)
         return share if mask or not share else self.footprint.sky_fraction

@@ -24,7 +24,7 @@ from ....ilc.methods import METHODS
 from ....ilc.solver import Estimator
 from ....io import datasets
 from ....io.hdf5 import Shape
-from ....sphere.alm import AlmLayout, FilteredAlm, kept_alms, store_alms, weighted_sum_of
+from ....sphere.alm import AlmLayout, FilteredAlm, kept_alms, weighted_sum_of
 from ....sphere.grids import RingGrid, band_grid
 from ....sphere.resample import SkyMap
 from ...job.channels import MapSet
@@ -50,7 +50,14 @@ class FadedAlms:
         self.kept = field.filters.signs @ kept_response(self.job.run, field.channels)
 
     def inputs(self, map_set: MapSet) -> list[FilteredAlm]:
-        return self._stored if self._is_stored(map_set) else self._faded(map_set)
+        inputs, modes = self.alms.inputs(map_set), self.fit[1]
+        own, shared = self._hidden[map_set][: len(inputs)], self._hidden[map_set][len(inputs) :]
+        return [
+            weighted_sum_of(
+                [alm, own[k], *shared], [1, -1, *(-modes.spectra[:, k] if modes else ())]
+            )
+            for k, alm in enumerate(inputs)
+        ]
 
     def outside(self) -> list[FilteredAlm]:
         """The fitted inputs less the cleaned map under the mask, which leaves only noise there."""
@@ -124,33 +131,6 @@ class FadedAlms:
             if modes is None
             else [SMALL_LMAX] * count + modes.limits.tolist()
         )
-
-    def _faded(self, map_set: MapSet) -> list[FilteredAlm]:
-        inputs, modes = self.alms.inputs(map_set), self.fit[1]
-        own, shared = self._hidden[map_set][: len(inputs)], self._hidden[map_set][len(inputs) :]
-        return [
-            weighted_sum_of(
-                [alm, own[k], *shared], [1, -1, *(-modes.spectra[:, k] if modes else ())]
-            )
-            for k, alm in enumerate(inputs)
-        ]
-
-    def _is_stored(self, map_set: MapSet) -> bool:
-        """A fit reads its inputs many times, and each mode would be read again with each input."""
-        return map_set is self.field.fitted_on and not self.job.saved and self.fit[1] is not None
-
-    @cached_property
-    def _stored(self) -> list[FilteredAlm]:
-        layout, names = self.job.layout, self.field.filters.names
-        shape = (self.field.method.components, layout.size(), np.complex64)
-        shapes = {str(k): shape for k in range(len(names))}
-        step = Step(f"faded-{self.field.stokes}-inputs", "inputs", self.key, shapes)
-        (made,) = self.session.run_steps(
-            self.job.title("Storing the faded inputs", self.field),
-            [step],
-            lambda: [partial(_store, self._faded(self.field.fitted_on))],
-        )
-        return [FilteredAlm.of(layout, made[name]) for name in shapes]
 
     @cached_property
     def _hidden(self) -> dict[MapSet, list[FilteredAlm]]:
@@ -290,10 +270,6 @@ def _fade(
     hidden_part(alm, hidden, grid, checkpoint["alm"], workspace)
 
 
-def _store(alms: Sequence[FilteredAlm], checkpoint: Checkpoint, workspace: Workspace) -> None:
-    store_alms(alms, [checkpoint[str(k)] for k in range(len(alms))], workspace)
-
-
 def masking_costs(model: CostModel) -> list[StageCost]:
     """There is room for a mode for each input, and the time is that of a usual few."""
     job, lmax, sets = model.job, model.job.geometry.lmax, len(model.field.map_sets)
@@ -301,9 +277,7 @@ def masking_costs(model: CostModel) -> list[StageCost]:
     fitting = model.binning("Fitting the masked sky", bins, fitted=1, outputs=0, masked=False)
     grid = _fading_grid(job, model.field, lmax)
     band_maps = 4 * grid.pixels * (2 + model.workers * model.components)
-    fading = StageCost(
-        "Fading the masked sky", scratch=model.all_alms + model.faded_alms + band_maps
-    )
+    fading = StageCost("Fading the masked sky", scratch=model.all_alms + band_maps)
     fading.shared = 12 * model.inputs**2 * (lmax + 1)
     model.add_transforms(fading, job.rings, lmax, 0.5)
     model.add_transforms(fading, grid, lmax, sets * (4 if is_large(lmax) else 2 * model.inputs))
