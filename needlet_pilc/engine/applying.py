@@ -196,7 +196,7 @@ def _attempt(
 
 def _stamps(saved: ResultFile, run: Run) -> dict[str, str]:
     """Digests of what an output is made from: the weights, the keys, and any files that exist."""
-    paths = [*paths_in(run.channel)]
+    paths = [*paths_in([[own.file, own.splits, own.noise, own.ivar] for own in run.channel])]
     things: dict[str, object] = {
         "APPLIED": [saved.id, [channel.model_dump(mode="json") for channel in run.channel]]
     }
