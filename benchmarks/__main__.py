@@ -7,6 +7,8 @@ import sys
 import tomllib
 from pathlib import Path
 
+from threadpoolctl import threadpool_limits
+
 import needlet_pilc
 
 from . import ground, releases
@@ -232,6 +234,7 @@ def main() -> None:
     parser.add_argument("--nsides", type=int, nargs="+", default=[1024], help="for `serial`")
     options = parser.parse_args()
     compileall.compile_dir(needlet_pilc.__path__[0], quiet=1)  # as an installed package is
+    threadpool_limits(1, "blas")  # the maps are made on threads of their own
     bench = Bench(options)
     print(f"--help: {min(program('--help').seconds for _ in range(3)):.2f} s\n\n{HEADER}")
     for suite in options.suites:
