@@ -139,6 +139,12 @@ def plan(run: RunFile) -> None:
         f"scratch space: {size_text(planned.scratch)}, and {size_text(planned.output)} of output"
     )
     typer.echo(f"time: roughly {_duration(planned.seconds)} on {planned.threads} threads")
+    if own := planned.simulations:
+        typer.echo(
+            f"simulations: {len(own.numbers)}, whose {own.files} files are all there and hold "
+            f"{size_text(own.size)}. `clean` ignores them. `fit-r` reads them once, in roughly "
+            f"{_duration(own.seconds)}, and keeps {size_text(own.kept)}"
+        )
 
 
 @commands.command()

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from ..core.errors import InputError
 from ..core.progress import Progress, WarningsOnly, choose_progress
 
 if TYPE_CHECKING:
@@ -33,6 +34,9 @@ Threads = Annotated[
 ScratchFolder = Annotated[
     Path | None,
     typer.Option(metavar="FOLDER", help="For intermediate files. Default: beside the data."),
+]
+Bins = Annotated[
+    str | None, option("WIDTH|EDGES", "The width of the bins, or their edges, such as 2,30,60.")
 ]
 Lensing = Annotated[
     float | None, option("SHARE", "The share of the lensing BB that is in the maps. Default: 1.")
@@ -69,6 +73,13 @@ Extension = Annotated[
 Columns = Annotated[
     str | None, option("NAMES", "The columns of T, of Q,U or of T,Q,U, by name or counted from 0.")
 ]
+
+
+def whole_numbers(text: str | None) -> list[int] | None:
+    try:
+        return None if text is None else [int(word) for word in text.replace(",", " ").split()]
+    except ValueError:
+        raise InputError(f"--bins: '{text}' is not a width, or edges such as 2,30,60") from None
 
 
 def column_list(text: str | None) -> list[int | str] | None:

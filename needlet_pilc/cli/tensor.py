@@ -1,20 +1,24 @@
 """The command that measures r."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
+from ..core.errors import InputError
 from .common import (
     Apodize,
-    Lensing,
+    Bins,
+    DepthWeight,
     Quiet,
     RunFile,
+    Sacc,
     echo_table,
     launched_group,
     option,
     output_option,
     progress_for,
+    whole_numbers,
 )
 
 commands = typer.Typer()
@@ -37,26 +41,58 @@ def fit_r(
     lmax: Annotated[
         int | None, option("L", "The last multipole. Default: 149, if the maps reach it.")
     ] = None,
-    lensing: Lensing = None,
+    bins: Bins = None,
+    depth_weight: DepthWeight = True,
+    lensing: Annotated[
+        str | None,
+        option(
+            "SHARE", "The share of the lensing BB in the maps: 0.6, 0.6+-0.1 or free. Default: 1."
+        ),
+    ] = None,
+    lensing_spectrum: Annotated[
+        Path | None, option("FILE", "Your own lensing BB, as CAMB or CLASS writes it.")
+    ] = None,
+    tensor_spectrum: Annotated[Path | None, option("FILE", "Your own tensor BB.")] = None,
+    tensor_r: Annotated[float | None, option("R", "The r of that file, if it is not 1.")] = None,
+    spectrum_form: Annotated[
+        str | None, option("WORD", "C_l or D_l, if the files do not say.")
+    ] = None,
+    spectrum_unit: Annotated[
+        str | None, option("UNIT", "uK^2, K^2 or dimensionless, if the files do not say.")
+    ] = None,
+    spectrum_column: Annotated[
+        int | None, option("N", "The column of BB, counted from 0, if the files do not say.")
+    ] = None,
+    sacc: Sacc = None,
     sims: Annotated[int | None, option("N", "The number of simulations. Default: 128.")] = None,
     seed: Annotated[int | None, option("N", "The seed of the simulations. Default: 0.")] = None,
     quiet: Quiet = False,
 ) -> None:
     """Measure the tensor-to-scalar ratio r.
 
-    The channels need `splits` and a `frequency`. The halves are cleaned, their BB is corrected for
-    what the weights cancel and for the foregrounds that are left, and r is fitted to it. The run's
-    own output is left alone.
+    The channels need a `frequency`, and `splits` or `simulated_noise`. Their cleaned BB is
+    corrected for what the weights cancel, for the foregrounds that are left and for what the run's
+    simulations show of the map-maker, and r is fitted to it. The run's own output is left alone.
     """
     from ..tensor.fitting import page_beside, write_fit
 
-    keys = {"mask": mask, "apodize": apodize, "lmin": lmin, "lmax": lmax}
-    keys |= {"lensing": lensing, "sims": sims, "seed": seed}
+    keys: dict[str, Any] = {"mask": mask, "apodize": apodize, "lmin": lmin, "lmax": lmax}
+    keys |= {"lensing": lensing, "sims": sims, "seed": seed, "bins": whole_numbers(bins)}
+    keys["depth_weight"] = depth_weight
+    stated = {"form": spectrum_form, "unit": spectrum_unit, "column": spectrum_column}
+    if lensing_spectrum:
+        keys["lensing_spectrum"] = {"file": lensing_spectrum} | stated
+    if tensor_spectrum:
+        keys["tensor_spectrum"] = {"file": tensor_spectrum, "r": tensor_r} | stated
+    elif tensor_r is not None or (not lensing_spectrum and {*stated.values()} != {None}):
+        raise InputError(
+            "--tensor-r and --spectrum-... describe --tensor-spectrum or --lensing-spectrum"
+        )
     with launched_group() as group:
-        found = write_fit(run, keys, output, progress_for(quiet), group)
-    if quiet and output:
+        found = write_fit(run, keys, output, progress_for(quiet), group, sacc)
+    if quiet and (output or sacc):
         return
-    typer.echo("\n".join([*found.headline(), ""]))
+    typer.echo("\n".join([*found.headline(), *found.others(), ""]))
     echo_table(found.steps())
     checks = [
         f"{check.title}: {'passed' if check.passed else 'FAILED'}, {check.finding}"
@@ -65,3 +101,5 @@ def fit_r(
     typer.echo("\n".join(["", *checks, "", *found.method]))
     if output:
         typer.echo(f"wrote {output} and {page_beside(output)}")
+    if sacc:
+        typer.echo(f"wrote {sacc}")

@@ -8,6 +8,7 @@ import typer
 from ..core.errors import InputError
 from .common import (
     Apodize,
+    Bins,
     Columns,
     Convention,
     DepthWeight,
@@ -24,6 +25,7 @@ from .common import (
     option,
     output_option,
     progress_for,
+    whole_numbers,
 )
 
 if TYPE_CHECKING:
@@ -50,10 +52,7 @@ def spectra(
         Path | None, option("FILE", "A mask of the sky to use, at any resolution.")
     ] = None,
     apodize: Apodize = None,
-    bins: Annotated[
-        str | None,
-        option("WIDTH|EDGES", "The width of the bins, or their edges, such as 2,30,60."),
-    ] = None,
+    bins: Bins = None,
     lmin: Annotated[int | None, option("L", "The first multipole. Default: 2.")] = None,
     lmax: Annotated[
         int | None,
@@ -129,7 +128,7 @@ def spectra(
     keys: dict[str, Any] = {"mask": mask, "apodize": apodize, "progress": progress_for(quiet)}
     keys |= {"memory": memory, "threads": threads, "scratch": scratch, "depth_weight": depth_weight}
     found = measure(
-        result, second, bins=_whole_numbers(bins), lmin=lmin, lmax=lmax, **keys, **described
+        result, second, bins=whole_numbers(bins), lmin=lmin, lmax=lmax, **keys, **described
     )
     text = found.table()
     if fit_r:
@@ -147,13 +146,6 @@ def spectra(
         draft.write_text(text, encoding="utf-8", errors="replace")
     if not quiet:
         typer.echo("\n".join([*(_fit_lines(fit) if fit_r else ()), f"wrote {output}"]))
-
-
-def _whole_numbers(text: str | None) -> list[int] | None:
-    try:
-        return None if text is None else [int(word) for word in text.replace(",", " ").split()]
-    except ValueError:
-        raise InputError(f"--bins: '{text}' is not a width, or edges such as 2,30,60") from None
 
 
 def _template(

@@ -13,10 +13,12 @@ from ..kernels.compiled import load_kernels
 from ..sphere.frames import load_healpy
 from .job.job import Job
 from .job.preparation import prepare
+from .job.simulated import simulated_paths, simulation_numbers
 from .runtime.executors import ProcessGroup
 from .runtime.limits import ProcessLimits, node_budget, worker_threads
 from .runtime.machine import library_memory, return_free_memory
 from .runtime.scratch import scratch_folder
+from .settings.numbered import numbered
 from .settings.run_file import Description, load_run
 from .settings.values import size_text
 from .stages.blending import blending_cost
@@ -26,6 +28,7 @@ from .stages.prepare.analysis import analysis_cost
 from .stages.prepare.dipoles import dipoles_cost
 from .stages.prepare.layers import likely_layers, taper_bytes
 from .stages.prepare.masking import masking_costs
+from .stages.prepare.simulated import USUAL_BAND_LIMIT, simulations_cost
 from .stages.prepare.survey import survey_cost
 from .stages.prepare.unpacking import unpacking_cost
 from .stages.prepare.whitening import whitening_cost
@@ -46,6 +49,17 @@ class PlannedStage:
 
 
 @dataclass(frozen=True)
+class PlannedSimulations:
+    """A run's own simulations, the bytes of their files, and what `fit-r` takes to read them."""
+
+    numbers: list[int]
+    files: int
+    size: int
+    kept: int
+    seconds: float
+
+
+@dataclass(frozen=True)
 class Plan:
     """What a run will take. Sizes are in bytes, and `memory` is the peak of all its processes."""
 
@@ -58,6 +72,7 @@ class Plan:
     threads: int
     warnings: list[Caution]
     allowance: ProcessLimits
+    simulations: PlannedSimulations | None = None
 
 
 def plan(run: Description) -> Plan:
@@ -68,13 +83,24 @@ def plan(run: Description) -> Plan:
 
     Returns:
         A plan with the run's `stages`, its peak `memory`, its `scratch` space and the size of its
-        `output`, all in bytes, and a rough time in `seconds`.
+        `output`, all in bytes, and a rough time in `seconds`. If the run has its own
+        `simulations`, that holds their `numbers`, `files` and `size`, and what `fit_r` takes to
+        read them: `seconds`, and the bytes that are `kept`.
 
     Raises:
-        InputError: The run has a fault, or does not fit into the memory or onto the disk.
+        InputError: The run has a fault, lacks a simulation, or does not fit into the memory or
+            onto the disk.
     """
     job = prepare(*load_run(run))
-    return make_plan(job, ProcessGroup.local(job.run.workers))
+    planned = make_plan(job, ProcessGroup.local(job.run.workers))
+    if not (numbers := simulation_numbers(job.run)):
+        return planned
+    model = CostModel(job, job.fields[-1], planned.allowance.block, job.run.workers)
+    cost = simulations_cost(model, numbers, USUAL_BAND_LIMIT)
+    paths = [path for n in numbers for path in numbered(simulated_paths(job.run), n)]
+    sizes = len(paths), sum(path.stat().st_size for path in paths), int(cost.scratch)
+    own = PlannedSimulations(numbers, *sizes, cost.seconds / planned.threads)
+    return replace(planned, simulations=own)
 
 
 def make_plan(job: Job, group: ProcessGroup, workload: Workload = CLEANING, runs: int = 1) -> Plan:

@@ -43,6 +43,22 @@ def measure_response(observed: Array, ideal: Array) -> Response:
     return Response((seen_e - leak * b) / e, transfer, leak)
 
 
+def filtered_windows(windows: Array, transfer: Array, spectrum: Array) -> Array:
+    """The (bins, multipoles) windows of bandpowers that were divided by their `transfer`.
+
+    It changes within a window, so spectra of another shape than the simulated `spectrum` fare
+    differently. It is interpolated between the bins, and continued in a line below the first.
+    """
+    ell, centres = np.arange(windows.shape[1]), np.abs(windows) @ np.arange(windows.shape[1])
+    centres = centres / np.abs(windows).sum(axis=1)
+    slope = (
+        max((transfer[1] - transfer[0]) / (centres[1] - centres[0]), 0) if transfer.size > 1 else 0
+    )
+    of_l = np.interp(ell, centres, transfer) + slope * np.minimum(ell - centres[0], 0)
+    shaped = windows * np.maximum(of_l, 0)
+    return np.asarray(shaped * (windows @ spectrum / (shaped @ spectrum))[:, None])
+
+
 def kept_modes(observed: Array, ideal: Array, crossed: Array) -> Array:
     """The share of each bin's modes that a filter leaves, given `crossed`, observed times ideal.
 

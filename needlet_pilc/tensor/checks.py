@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..core.streams import Array
-from ..ilc.quadratic import power_of
+from ..power.likelihood import Likelihood
 from .masked_fit import MaskedFit
 
 # Five checks then give a false alarm in about one fit of seventy.
@@ -29,11 +29,13 @@ class Check:
         return self.probability >= _UNLIKELY
 
 
-def _null_test(title: str, pulls: Array, fitted: int, meaning: str, more: str = "") -> Check:
+def _null_test(
+    title: str, pulls: Array, fitted: int, meaning: str, squared: float | None = None
+) -> Check:
     from scipy.special import chdtrc
 
-    squared, freedom = float(pulls @ pulls), pulls.size - fitted
-    finding = f"chi^2 = {squared:.1f} for {freedom} degrees of freedom{more}"
+    squared, freedom = float(pulls @ pulls) if squared is None else squared, pulls.size - fitted
+    finding = f"chi^2 = {squared:.1f} for {freedom} degrees of freedom"
     return Check(title, finding, float(chdtrc(freedom, squared)), meaning, pulls.tolist())
 
 
@@ -44,22 +46,24 @@ def _either_side(distance: float, error: float) -> float:
 
 
 def goodness_of_fit(fit: MaskedFit) -> Check:
-    left = fit.bandpowers - fit.scalar - fit.r * fit.modes.tensor
+    pulls = (fit.bandpowers - fit.known - fit.best @ fit.likelihood.templates) / fit.errors
+    squared = float(pulls @ np.linalg.solve(fit.modes.correlation, pulls))
     meaning = "BB does not have the shape of lensing and tensor modes"
-    return _null_test("fit of BB", left / fit.errors, 1, meaning)
+    return _null_test("fit of BB", pulls, fit.best.size, meaning, squared)
 
 
 def lensing_amplitude(fit: MaskedFit) -> Check:
-    """Fitted together with r."""
-    errors, given = fit.errors, fit.request.settings.lensing
-    design = np.array([fit.modes.lensing, fit.modes.tensor]) / errors
-    weights = np.linalg.pinv(design.T)[0] / errors
-    excess = float(weights @ (fit.bandpowers - fit.scalar))
-    error = float(np.std(fit.simulated.cautious @ weights, ddof=1))
+    """Fitted together with r, and without its prior."""
+    given, stated = fit.request.settings.lensing_prior
+    both = Likelihood(
+        np.array([fit.tensor, fit.lensing]), lambda _: fit.errors**2, fit.modes.correlation
+    )
+    weights = both.near(np.zeros(2)).weights[1]
+    found, error = float(weights @ fit.bandpowers), float(np.std(fit.samples @ weights, ddof=1))
     return Check(
         "lensing amplitude",
-        f"{given + excess:.2f} +- {error:.2f}, where r assumes {given:g}",
-        _either_side(excess, error),
+        f"{found:.2f} +- {error:.2f}, where r assumes {given:g}" + f" +- {stated:g}" * bool(stated),
+        _either_side(found - given, float(np.hypot(error, stated))),
         "a beam, a gain or `pixel_window` is wrong, or the splits share some of their noise",
     )
 
@@ -67,38 +71,32 @@ def lensing_amplitude(fit: MaskedFit) -> Check:
 def null_tests(fit: MaskedFit) -> dict[str, Check]:
     """Of the cleaned map with the cleaned half-difference, and of its E with its B."""
     weights = fit.modes.by_bin(fit.forms.weights.T)
-    mean, difference = (np.einsum("km,kfm->fm", weights, half) for half in np.split(fit.data, 2))
-    products = fit.modes.products(np.vstack([mean, difference]))
-    (ee, bb, noise_e, noise_b), counts = np.einsum("bkk->kb", products), fit.modes.counts
-    # Uneven noise has fewer modes than the mask does, which the simulations show.
-    expected = 2 * (power_of(fit.forms.plain, fit.total) ** 2 + noise_b**2) / counts
-    widening = max(float(np.mean(fit.simulated.plain.var(axis=0, ddof=1) / expected)), 1.0)
-
+    products = fit.modes.products(
+        np.array([np.sum(weights * half[:, 1], axis=0) for half in np.split(fit.data, 2)])
+    )
+    (bb, noise_b), counts, widening = np.einsum("bkk->kb", products), fit.counts, fit.widening
     # Halves of unequal depth correlate with their difference, in proportion to the noise.
     errors = np.sqrt(widening * bb * noise_b / counts)
-    shape, pulls = noise_b / errors, products[:, 1, 3] / errors
+    shape, pulls = noise_b / errors, products[:, 0, 1] / errors
     halves = _null_test(
         "half-difference",
         pulls - shape * (shape @ pulls) / (shape @ shape),
         1,
         "the halves differ by more than noise, so one of them holds a systematic error",
     )
-    errors = np.sqrt(widening * (ee * bb + noise_e * noise_b) / fit.modes.counts_of_eb)
-    shape, pulls = 2 * (ee - noise_e) / errors, (products[:, 0, 1] - products[:, 2, 3]) / errors
-    angle, error = np.degrees([shape @ pulls / (shape @ shape), (shape @ shape) ** -0.5])
     parity = _null_test(
         "EB",
-        pulls,
+        fit.parity.eb / fit.parity.errors / np.sqrt(widening),
         0,
-        "the polarization angles are off, which turns E into B, or foregrounds are left",
-        f"; as a turn of all angles, {angle:.2f} +- {error:.2f} degrees",
+        "the polarization angles are off, or foregrounds are left. A turn of all by one `angle` "
+        "is undone before r is fitted",
     )
-    return {"half_difference": halves, "eb": parity}
+    return ({"half_difference": halves} if fit.differences.any() else {}) | {"eb": parity}
 
 
 def smaller_mask(fit: MaskedFit, smaller: MaskedFit) -> Check:
     """Both were simulated with the same random numbers, which gives the error of the change."""
-    changes = smaller.simulated.cautious @ smaller.weights - fit.simulated.cautious @ fit.weights
+    changes = smaller.samples @ smaller.weights - fit.samples @ fit.weights
     error = float(np.hypot(changes.std(ddof=1), fit.systematic - smaller.systematic))
     return Check(
         "smaller mask",

@@ -1,23 +1,26 @@
 """The fit of r under one mask."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from ..core.errors import InputError
-from ..core.streams import Array, InMemory
-from ..core.workspace import Workspace
+from ..core.streams import Array
 from ..engine.runtime.scratch import fingerprint
 from ..ilc.components import SpectralModel
 from ..ilc.quadratic import power_of, spread_of
 from ..ilc.varying_spectra import VaryingSpectra
-from ..power.coverage import find_coverage
+from ..power.coverage import Coverage
+from ..power.likelihood import Likelihood
 from ..power.master.binning import bin_edges, resolved_width
-from ..sky.theory import cmb_spectra, tensor_spectra
+from ..power.simulated import Response, filtered_windows, jackknife, measure_response
+from ..sky.randomness import Purpose, RandomStreams
+from .angle import Parity
 from .estimator import BandpowerEstimator, Windows
 from .filling import filling_power
 from .modes import MaskedModes
-from .posterior import TensorLikelihood
+from .observed import Cleaned, Observed
 from .settings import start_margin
 from .simulations import FitSimulator, Simulated, noise_root
 from .skies import ChannelSkies
@@ -32,178 +35,417 @@ _CHANCE_FACTOR = 1.3
 
 
 class MaskedFit:
-    """Making one measures the data, and simulates them. Bandpowers are in uK^2."""
+    """Making one measures the data, and simulates them. Bandpowers are in uK^2.
+
+    The data and the simulations are as the map-maker left them. The `bandpowers`, their `samples`
+    and the models are those of the sky before it.
+    """
 
     def __init__(self, skies: ChannelSkies, mask: Array, name: str) -> None:
-        self.skies, self.request, settings = skies, skies.request, skies.request.settings
-        with skies.session.stage(f"Measuring spectra ({name})", 2) as advance:
-            self.modes = modes = self._masked_modes(mask)
-            advance("the coupling of multipoles")
-            self.data = skies.masked(modes)
-            advance("the channels")
-        self.total, self.noise = (modes.products(half[:, 1]) for half in np.split(self.data, 2))
-        self.scalar = settings.lensing * modes.lensing + modes.leak
-        self.estimator = self._estimator()
-        self.forms = forms = self.estimator.forms(self.total, self.noise)
-        #: The cross-spectrum of the cleaned halves, and the same less the measured residual.
-        self.plain, self.cautious = power_of(
-            np.array([forms.plain, forms.cautious]), self.total - self.noise
-        )
-        #: The residual that the model expects in combinations that are below the noise.
-        self.hidden = power_of(forms.cautious, self.estimator.likely)
-        #: What filling the maps' holes has added.
-        self.filled = power_of(forms.cautious, filling_power(skies, modes, mask, name))
-        known = self.hidden + self.filled
-        rough = TensorLikelihood(modes.tensor, spread_of(forms.cautious, self.total), modes.counts)
-        self.simulated_r = max(rough.best(self.cautious - known - self.scalar), 0.0)
+        self.skies, self.request = skies, skies.request
+        self._choose_bins(mask, name)
+        self._measure(name)
+        filled = None if self.is_filtered else filling_power(skies, self.modes, mask, name)
+        #: What filling the maps' holes has added. Simulations of the signal have it in their leak.
+        self.filled = 0 * self.plain if filled is None else power_of(self.forms.cautious, filled)
+        self._find_response()
+        spread = spread_of(self.forms.cautious, self.total) / self.response.transfer_b
+        rough = self._likelihood(spread)
+        self._assumed = np.maximum(rough.best(self._restored(self.cautious) - self.known), 0)
         self._mixing = self.estimator.foreground_mixing(self.total, self.noise)
-        self._noise_root = noise_root(self.noise, self.estimator.windows)
-        self.simulated = self._with_filling(self._simulate(fingerprint(mask), name))
-        self.likelihood = self._likelihood(forms.cautious, self.simulated.cautious)
-        self.bandpowers = self.cautious - known - self.simulated.cautious_chance.mean(axis=0)
-        self.errors = self.simulated.cautious.std(axis=0, ddof=1)
-        self.r = self.likelihood.best(self.bandpowers - self.scalar)
-        #: What r changes by for each unit of each bandpower.
-        self.weights = self.likelihood.weights(self.r)
+        self.simulated = self._simulate(name)
+        self.likelihood = self._calibrated(
+            self.forms.cautious, self._scattered(self.simulated.cautious)
+        )
+        self.bandpowers = self._restored(
+            self.cautious - self.simulated.cautious_chance.mean(axis=0)
+        )
+        random = RandomStreams(self.request.settings.seed, Purpose.FIT_CHOICE).generator(1, 0)
+        draws = random.standard_normal((len(self.simulated.cautious), len(self._doubts)))
+        #: How they scatter, as (simulations, bins).
+        self.samples = self._scattered(self.simulated.cautious) + draws @ self._doubts
+        self.errors = self.samples.std(axis=0, ddof=1)
+        #: r, and then the amplitude of lensing unless that is fixed.
+        self.best = self.likelihood.best(self.bandpowers - self.known)
+        self.linear = self.likelihood.near(self.best)
+        #: The second is what r changes by for each unit of each bandpower.
+        self.r, self.weights = float(self.best[0]), self.linear.weights[0]
+
+    @property
+    def is_filtered(self) -> bool:
+        return bool(self.observed and self.observed.has_signal)
+
+    @property
+    def simulated_r(self) -> float:
+        return float(self._assumed[0])
+
+    @property
+    def known(self) -> Array:
+        """The lensing, unless it is fitted."""
+        amplitude, error = self.request.settings.lensing_prior
+        return np.asarray(self.lensing * (0 if error else amplitude))
+
+    @property
+    def amplitude(self) -> float:
+        """That of the lensing."""
+        return float(self.best[1] if self.best[1:].size else self.request.settings.lensing_prior[0])
 
     @cached_property
+    def model_errors(self) -> Array:
+        """Rows of what wrong models of foregrounds, holes and the leak may add to the bins."""
+        possible = spread_of(self.forms.cautious, self.estimator.feared)
+        rows = [_MODEL_ERROR * possible, _FILLING_ERROR * self.filled, self._leak_error * self.leak]
+        return np.asarray(rows / self.response.transfer_b)
+
+    @property
     def scatter(self) -> float:
-        return float(np.std(self.simulated.cautious @ self.weights, ddof=1))
+        of_bins = np.var(self.samples @ self.weights, ddof=1)
+        return float(np.sqrt(of_bins + self.linear.of_priors[0, 0]))
+
+    @property
+    def scatter_of_corrections(self) -> float:
+        """The part of `scatter` that more of the run's own simulations would take away."""
+        return float(np.linalg.norm(self._doubts @ self.weights))
 
     @property
     def systematic(self) -> float:
-        """The error of r from the models of the foregrounds and of any filled holes."""
-        possible = spread_of(self.forms.cautious, self.estimator.feared)
-        errors = _MODEL_ERROR * self.weights @ possible, _FILLING_ERROR * self.weights @ self.filled
-        return float(np.hypot(*errors))
+        return float(np.linalg.norm(self.model_errors @ self.weights))
 
     @property
     def sigma(self) -> float:
         return float(np.hypot(self.scatter, self.systematic))
 
     @property
+    def sigma_of_amplitude(self) -> float:
+        of_bins = self.propagated(self.linear.weights) + self.linear.of_priors
+        return float(np.sqrt(of_bins[1, 1])) if self.best[1:].size else 0.0
+
+    def propagated(self, weights: Array) -> Array:
+        """The whole covariance of some weighted sums of the bandpowers."""
+        moved = weights @ self.model_errors.T
+        return np.asarray(np.cov(weights @ self.samples.T) + moved @ moved.T)
+
+    @property
+    def covariance(self) -> Array:
+        """That of the likelihood, with the parameters' whole errors in place of its own.
+
+        A Gaussian likelihood with it has the same best fit and the same errors.
+        """
+        model, templates = self.likelihood.covariance(self.best), self.likelihood.templates
+        weights = replace(self.likelihood, priors=None).near(self.best).weights
+        lacking = self.propagated(weights) - weights @ model @ weights.T
+        return np.asarray(model + templates.T @ lacking @ templates)
+
+    @property
+    def widening(self) -> float:
+        """A bin's variance over that of its modes. Uneven noise has fewer than the mask does."""
+        levels = power_of(self.forms.plain, np.array([self.total, self.differences]))
+        expected = 2 * (levels**2).sum(axis=0) / self.counts
+        return max(float(np.mean(self.simulated.plain.var(axis=0, ddof=1) / expected)), 1.0)
+
+    @property
     def scatter_if_uncorrected(self) -> float:
-        plain = self.simulated.plain
-        weights = self._likelihood(self.forms.plain, plain).weights(self.r)
-        return float(np.std(plain @ weights, ddof=1))
+        plain = self._scattered(self.simulated.plain)
+        own = self._calibrated(self.forms.plain, plain).near(self.best)
+        variance = np.var(plain @ own.weights[0], ddof=1) + own.of_priors[0, 0]
+        return float(np.sqrt(variance + self.scatter_of_corrections**2))
 
     @property
     def changes(self) -> dict[str, Array]:
-        """What each correction adds to the bandpowers."""
+        """What each correction adds to the `uncorrected` bandpowers."""
         plain, cautious = (
             chance.mean(axis=0)
             for chance in (self.simulated.plain_chance, self.simulated.cautious_chance)
         )
-        return {
+        found = {
+            "turned_e": self.plain - self._unturned,
             "cancelled_power": -plain,
             "measured_residual": (self.cautious - cautious) - (self.plain - plain),
             "modelled_residual": -self.hidden,
-        } | ({"filled_holes": -self.filled} if self.filled.any() else {})
+        }
+        if self.filled.any():
+            found["filled_holes"] = -self.filled
+        if self.is_filtered:
+            found["leak"] = -self.leak
+            found["transfer"] = self.bandpowers - self.uncorrected - sum(found.values())
+        return found
 
-    def _with_filling(self, simulated: Simulated) -> Simulated:
-        """The simulations have no holes, whose B scatters like any other power."""
-
-        def widened(values: Array) -> Array:
-            added = np.abs(self.filled) * np.sqrt(2 / self.modes.counts)
-            return np.asarray(values + (values - values.mean(axis=0)) * added / values.std(axis=0))
-
-        return simulated._replace(
-            plain=widened(simulated.plain), cautious=widened(simulated.cautious)
-        )
-
-    def _masked_modes(self, mask: Array) -> MaskedModes:
-        request, settings = self.request, self.request.settings
-        with Workspace(self.skies.session.workspace.threads) as workspace:
-            coverage = find_coverage([], InMemory(mask), settings.apodize, workspace)
+    def _choose_bins(self, mask: Array, name: str) -> None:
+        """Those of which the map-maker leaves next to nothing are dropped."""
+        skies, coverage = self.skies, self.skies.coverage(mask)
         width = max(_NARROWEST_BIN, resolved_width(coverage.share))
+        edges, lost = self._edges(coverage, width), 1
+        while lost:
+            if edges.size <= _FEWEST_BINS:
+                raise InputError(
+                    f"l = {edges[0]} to {edges[-1] - 1} does not hold {_FEWEST_BINS} bins, which "
+                    f"are best {width} wide on {100 * coverage.share:.2g} % of the sky; lower "
+                    "`lmin`, or raise `lmax` if the maps' nside and beam allow it"
+                )
+            with skies.session.stage(f"Coupling multipoles ({name})", 1) as advance:
+                self.modes = MaskedModes(skies.nside, edges, coverage, self.request.transfer)
+                advance(f"{edges.size - 1} bins")
+            self.active = self.request.active(edges, width)
+            for first in edges[:-1][self.active.sum(axis=1) < 2]:
+                raise InputError(
+                    f"fewer than two channels serve the bin from l = {first}; leave it out"
+                )
+            alms = skies.simulated
+            self.observed = Observed(self.request, alms, self.modes, name) if alms else None
+            lost = self.observed.lost_bins(self.active) if self.observed else 0
+            edges = edges[lost:]
+        #: The share of each bin's modes that the map-maker leaves, and their number.
+        self.kept = (
+            self.observed.kept_modes(self.active) if self.observed else np.ones(len(self.active))
+        )
+        self.counts = self.kept * self.modes.counts
+
+    def _edges(self, coverage: Coverage, width: int) -> Array:
+        request, settings = self.request, self.request.settings
         # Below the second channel's start, there is nothing to clean with.
         starts = sorted(channel.spec.lmin for channel in request.job.fields[0].channels)
         lmin = max(settings.lmin or width, starts[1] and starts[1] + start_margin(width))
-        if lmin + _FEWEST_BINS * width > request.lmax + 1:
+        wanted = max(settings.bins[0], 1) if settings.bins else width
+        edges = np.array(settings.edges or bin_edges(request.lmax, wanted, min(lmin, request.lmax)))
+        if settings.bins and np.diff(edges).min() < (least := resolved_width(coverage.share) // 2):
             raise InputError(
-                f"l = {lmin} to {request.lmax} does not hold {_FEWEST_BINS} bins, which are "
-                f"{width} wide on {100 * coverage.share:.2g} % of the sky; lower `lmin`, or raise "
-                "`lmax` if the maps' nside and beam allow it"
+                f"bins: on {100 * coverage.share:.2g} % of the sky, they must be {least} wide or "
+                "more"
             )
-        edges = bin_edges(request.lmax, width, lmin)
-        return MaskedModes(self.skies.nside, edges, coverage, request.transfer)
+        return edges
 
-    def _estimator(self) -> BandpowerEstimator:
-        job, modes = self.request.job, self.modes
-        channels, active = job.fields[0].channels, self.request.active(modes.edges)
-        if active.sum(axis=1).min() < 2:
-            first = modes.edges[np.argmax(active.sum(axis=1) < 2)]
+    def _measure(self, name: str) -> None:
+        """The channels' B, after the sky has been turned back by the angle that its EB shows."""
+        modes, channels = self.modes, self.request.job.fields[0].channels
+        with self.skies.session.stage(f"Measuring spectra ({name})", 1) as advance:
+            self.data, turned = self.skies.masked(modes), self.skies.masked(modes, 1j)[:, 1:]
+            advance("the channels")
+        split = np.array([bool(channel.spec.splits) for channel in channels])
+        self._shared = (
+            self.observed.shared_noise
+            if self.observed
+            else np.zeros((len(self.active), split.size, split.size))
+        )
+
+        def spectra(rows: Array) -> tuple[Array, Array]:
+            means, differences = np.split(rows, 2)
+            return modes.products(means), modes.products(
+                differences * split[:, None]
+            ) + self._shared
+
+        total, noise = spectra(self.data[:, 1])
+        self.estimator = self._estimator(total, noise)
+        forms = self.estimator.forms(total, noise)
+        self._unturned = power_of(forms.plain, total - noise)
+        made = self.observed.parity(forms.plain) if self.observed else 0 * self.kept
+        self.parity = Parity.of(
+            modes, np.hstack([self.data, turned]), forms.weights, self.kept, made
+        )
+        angle, error = self.parity.turn if self.parity.is_measured else (0.0, 0.0)
+        rows = np.cos(2 * angle) * self.data[:, 1] - np.sin(2 * angle) * turned[:, 0]
+        self._b, (self.total, self.noise) = np.split(rows, 2)[0], spectra(rows)
+        self.differences = self.noise - self._shared
+        self.forms = forms = self.estimator.forms(self.total, self.noise)
+        # Even without a turn, the fitted angle takes the one mode of B that looks like E.
+        taken = 8 * error**2 * self.parity.response
+        #: The cross-spectrum of the cleaned halves, and the same less the measured residual.
+        self.plain, self.cautious = taken + power_of(
+            np.array([forms.plain, forms.cautious]), self.total - self.noise
+        )
+        #: The residual that the model expects in combinations that are below the noise.
+        self.hidden = power_of(forms.cautious, self.estimator.likely)
+
+    def _estimator(self, total: Array, noise: Array) -> BandpowerEstimator:
+        job, channels = self.request.job, self.request.job.fields[0].channels
+        if self.counts.sum() < _FEWEST_MODES_PER_CHANNEL * len(channels):
             raise InputError(
-                f"fewer than two channels serve the bin from l = {first}; leave it out"
-            )
-        if modes.counts.sum() < _FEWEST_MODES_PER_CHANNEL * len(channels):
-            raise InputError(
-                f"this sky holds about {modes.counts.sum():.0f} B modes, too few to fit the "
+                f"this sky holds about {self.counts.sum():.0f} B modes, too few to fit the "
                 f"weights of {len(channels)} channels; use more sky or fewer channels"
             )
-        quiet = np.einsum("bkk->k", self.noise) <= 1e-12 * np.einsum("bkk->k", self.total)
-        for k in np.flatnonzero(quiet & active.any(axis=0)):
+        own = np.einsum(
+            "bkk->k", noise - self._shared * np.array([[bool(c.spec.splits)] for c in channels])
+        )
+        for k in np.flatnonzero(
+            (own <= 1e-12 * np.einsum("bkk->k", total)) & self.active.any(axis=0)
+        ):
+            fault = (
+                "`splits` are the same map"
+                if channels[k].spec.splits
+                else "`simulated_noise` is zero"
+            )
             raise InputError(
-                f"channel '{channels[k].name}': its `splits` are the same map, so its noise would "
-                "be taken for r"
+                f"channel '{channels[k].name}': its {fault}, so its noise would be taken for r"
             )
         passbands = [channel.passband for channel in channels if channel.passband]
         start = VaryingSpectra.of(SpectralModel(**dict(job.run.foregrounds)), passbands)
-        windows = Windows(modes.ell, modes.counts, active)
-        return BandpowerEstimator.of(self.total, self.noise, windows, start)
+        return BandpowerEstimator.of(
+            total, noise, Windows(self.modes.ell, self.counts, self.active), start
+        )
 
-    def _simulate(self, mask_key: str, name: str) -> Simulated:
+    def _find_response(self) -> None:
+        """What the map-maker has done to the sky, and the models as they look through it."""
+        modes, (scalar, tensor), ones = self.modes, self.request.theory, np.ones(len(self.active))
+        self.response, self.windows = Response(ones, ones, 0 * ones), modes.windows
+        self._ee, self._of_mask = modes.e_windows @ scalar[0], modes.leaks @ scalar[0]
+        self._cleaned = self.observed.cleaned(self.forms.cautious) if self.observed else None
+        self._leak_error = 0.0
+        if self.observed and self._cleaned and self.is_filtered:
+            self.response = measure_response(*self._cleaned[:2])
+            if not (self.response.transfer_b > 0).all():
+                raise InputError("the simulations show no transfer of B in some bins; raise `lmin`")
+            ee, bb = self._cleaned.ideal.mean(axis=0).sum(axis=0)
+            spectrum = (
+                self.observed.spectrum
+                if (bb > 2 * ee * self._of_mask / self._ee).all()
+                else scalar[1]
+            )
+            self.windows = filtered_windows(modes.windows, self.response.transfer_b, spectrum)
+            # The leak comes from other multipoles too, so it needs the CMB's own shape of EE.
+            self._leak_error = min(float(np.std(np.log(ee / self._ee))), 1.0)
+        self.leak = self.response.leak * self._ee
+        self.lensing, self.tensor = (
+            self.windows @ scalar[1],
+            self.windows @ tensor[1] + modes.leaks @ tensor[0],
+        )
+        self.uncorrected = self._unturned - self._of_mask
+
+    def _restored(self, seen: Array, response: Response | None = None) -> Array:
+        """The sky's BB, from bandpowers that are rid of the measured residual."""
+        _, transfer, leak = response or self.response
+        return np.asarray(
+            (seen - self.hidden - self.filled - leak * self._ee) / transfer - self._of_mask
+        )
+
+    @cached_property
+    def _doubts(self) -> Array:
+        """Rows whose products are the bandpowers' covariance from the simulations' means."""
+        if self._cleaned is None:
+            return np.zeros((0, len(self.active)))
+
+        def restored(*means: Array) -> Array:
+            own = Cleaned(*means)
+            response = measure_response(*own[:2]) if self.is_filtered else None
+            return self._restored(self.cautious + mean - own.noise[0], response)
+
+        mean = self._cleaned.noise.mean(axis=0)
+        return jackknife(restored, *self._cleaned)
+
+    def _scattered(self, values: Array) -> Array:
+        """Simulated bandpowers, about their mean and for the sky before the map-maker."""
+        # The simulations have no holes, whose B scatters like any other power.
+        holes = np.abs(self.filled) * np.sqrt(2 / self.counts) / values.std(axis=0)
+        return np.asarray(
+            (values - values.mean(axis=0)) * (self._lacking + holes) / self.response.transfer_b
+        )
+
+    def _simulate(self, name: str) -> Simulated:
         skies, settings, run = self.skies, self.request.settings, self.request.job.run
-        scalar, tensor = cmb_spectra(skies.lmax), tensor_spectra(skies.lmax)
-        shares = {"EE": 1.0, "BB": settings.lensing}
+        (scalar, tensor), observed = self.request.theory, self.observed
+        lensing = self._assumed[1] if self._assumed[1:].size else settings.lensing_prior[0]
         specs = [channel.spec for channel in self.request.job.fields[0].channels]
         gains, angles = (
             [getattr(spec if getattr(spec, key) is not None else run, key) or 0 for spec in specs]
             for key in ("gain_error", "angle_error")
         )
+        drawn = ~observed.has_noise if observed else np.ones(len(specs), bool)
+        root = noise_root(self.differences * np.outer(drawn, drawn), self.estimator.windows)
         simulator = FitSimulator(
             self.modes,
             self.estimator,
             np.array([self.forms.plain, self.forms.cautious]),
             skies.ranks,
-            self.data[: len(specs), 1],
+            self._b.astype(np.float32),
             self._mixing,
-            self._noise_root,
-            skies.noise_level(self.weights_of_channels),
-            np.array(
-                [share * scalar[n] + self.simulated_r * tensor[n] for n, share in shares.items()]
-            ),
+            root,
+            self._shared,
+            skies.noise_level(self.weights_of_channels) if drawn.any() else np.empty(0),
+            scalar * [[1], [lensing]] + self.simulated_r * tensor,
             np.array([gains, 2 * np.radians(angles)]),
             settings.seed,
+            self.kept,
+            observed.stored if observed else None,
+            self._amplitudes(),
         )
+        # Sums of the run's own simulations lack the scatter of their mean.
+        freedom = sum(group.size - 1 for group in simulator.groups)
+        self._lacking = np.sqrt(freedom / (freedom - 1)) if freedom else 1.0
         described = settings.model_dump(mode="json", exclude={"sims"})
-        key = fingerprint(skies.cleaning.key, mask_key, described)
+        key = fingerprint(
+            skies.cleaning.key,
+            self.modes.key,
+            described,
+            self.request.theory,
+            observed and observed.key,
+        )
         return simulator.run(settings.sims, name, key, skies.session)
+
+    @property
+    def _assumed_bb(self) -> Array:
+        """That of the simulated CMB, with what the mask leaks into it."""
+        templates = np.array([self.tensor, self.lensing])[: self._assumed.size]
+        return np.asarray(self.known + self._assumed @ templates + np.maximum(self._of_mask, 0))
+
+    def _amplitudes(self) -> Array:
+        """For each truth and bin, the factor that gives their sum the CMB's spectra."""
+        from scipy.optimize import nnls
+
+        if self._cleaned is None or not self.is_filtered:
+            return np.zeros((0, len(self.active)))
+        seen, ideal = self._cleaned.observed.mean(axis=0), self._cleaned.ideal.mean(axis=0)
+        bb = np.maximum(self._assumed_bb, 1e-3 * self.lensing)
+        shares = np.array([nnls(own, np.ones(2))[0] for own in (ideal / [self._ee, bb]).T]).T
+        wanted = self.response.transfer_b * bb + np.maximum(self.leak, 0)
+        return np.asarray(np.sqrt(shares * wanted / np.abs(shares * seen[:, 1]).sum(axis=0)))
 
     @property
     def weights_of_channels(self) -> Array:
         """Those of the bin that holds most of what is known of r."""
-        levels = power_of(self.forms.plain, self.total)
-        best = np.argmax(self.modes.counts * (self.modes.tensor / levels) ** 2)
-        return np.asarray(self.forms.weights[best])
+        levels = power_of(self.forms.plain, self.total) / self.response.transfer_b
+        return np.asarray(self.forms.weights[np.argmax(self.counts * (self.tensor / levels) ** 2)])
 
-    def _likelihood(self, form: Array, simulated: Array) -> TensorLikelihood:
+    def _likelihood(self, level: Array) -> Likelihood:
+        """Without the fitted templates, each bin scatters like the power `level`."""
+        amplitude, error = self.request.settings.lensing_prior
+        return Likelihood(
+            np.array([self.tensor, self.lensing][: 1 + bool(error)]),
+            lambda added: 2 * (level + added) ** 2 / self.counts,
+            self.modes.correlation,
+            np.array([[0, amplitude], [0, error**-2]]) if error else None,
+        )
+
+    def _calibrated(self, form: Array, samples: Array) -> Likelihood:
         """The bins are weighted by the scatter that is expected, scaled to that of the simulations.
 
         A bin's own simulated scatter is known to a tenth, and weights from it would move r with
-        the seed. It counts only where it shows the expected one to be wrong.
+        the seed. It counts only where it shows the expected one to be wrong. A bin's own noise
+        would favour those in which it came out low, and which are high for that reason, so the
+        expected scatter is a smooth curve.
         """
-        modes, noise = self.modes, self._noise_root @ self._noise_root.mT
+        transfer, place = self.response.transfer_b, np.log(self.modes.ell)
         foregrounds = self._mixing @ self.total @ self._mixing.mT
-        cmb = np.maximum(self.scalar, 0) + self.simulated_r * modes.tensor
+        cmb = transfer * self._assumed_bb + self.leak
         of_all, of_noise, fixed = spread_of(
-            form, np.array([foregrounds + noise + cmb[:, None, None], noise, foregrounds])
+            form,
+            np.array(
+                [foregrounds + self.noise + cmb[:, None, None], self.differences, foregrounds]
+            ),
         )
-        expected = np.sqrt(of_all**2 + of_noise**2 - fixed**2) + np.abs(self.filled)
-        level = simulated.std(axis=0, ddof=1) * np.sqrt(modes.counts / 2)
+        expected = np.sqrt(np.maximum(of_all**2 - fixed**2, cmb**2) + of_noise**2) + np.abs(
+            self.filled
+        )
+        curve = np.polyfit(
+            place, np.log(expected / transfer), min(2, place.size // 3), w=np.sqrt(self.counts)
+        )
+        expected, level = (
+            np.exp(np.polyval(curve, place)),
+            samples.std(axis=0, ddof=1) * np.sqrt(self.counts / 2),
+        )
         expected *= np.median(level / expected)
         level = np.clip(expected, level / _CHANCE_FACTOR, level * _CHANCE_FACTOR)
         # Under strong tensor modes the difference is lost in the simulations' own scatter.
-        floor = np.maximum(self.scalar, 0) + power_of(self.forms.plain, self.noise) / 2
-        level = np.maximum(level - self.simulated_r * modes.tensor, floor)
-        return TensorLikelihood(modes.tensor, level, modes.counts)
+        floor = self.known + np.abs(power_of(self.forms.plain, self.noise)) / transfer / 2
+        return self._likelihood(
+            np.maximum(
+                level - (self._assumed_bb - self.known - np.maximum(self._of_mask, 0)), floor
+            )
+        )

@@ -24,7 +24,7 @@ def is_tensor_page(path: Path) -> bool:
 def tensor_page(found: TensorEstimate, title: str) -> Page:
     page = Page(title, _COMMAND)
     page.section("Answer")
-    for line in found.headline():
+    for line in (*found.headline(), *found.others()):
         page.text(line.replace("+-", "\N{PLUS-MINUS SIGN}"))
     for message in found.warnings:
         page.warning(message)
@@ -38,8 +38,11 @@ def tensor_page(found: TensorEstimate, title: str) -> Page:
         page.figure(
             figure,
             "BB after all corrections, with the residual that was subtracted and the noise of the "
-            "cleaned map. The shaded part of the likelihood holds 95 % of what lies above r = 0.",
+            "cleaned map. Each bar spans the multipoles that its bin holds. The shaded part of "
+            "the likelihood holds 95 % of what lies above r = 0.",
         )
+        if "transfer" in found.bandpowers:
+            _map_maker(page, found)
         page.section("Checks")
         page.table(
             (
@@ -67,7 +70,8 @@ def _bandpowers(ax: Axes, found: TensorEstimate) -> None:
     table = found.bandpowers
     ell = table["l"]
     scale = ell * (ell + 1) / (2 * np.pi)
-    ax.errorbar(ell, scale * table["BB"], scale * table["sigma"], fmt="o", ms=4, label="measured")
+    held = np.abs([table["l_min"] - ell, table["l_max"] - ell])
+    ax.errorbar(ell, scale * table["BB"], scale * table["sigma"], held, "o", ms=4, label="measured")
     ax.plot(ell, scale * table["lensing"], color=COLOURS[1], label="lensing")
     detected = found.r > 2 * found.sigma_r
     r, name = (found.r, "best fit") if detected else (found.upper_limit, "upper limit")
@@ -92,6 +96,27 @@ def _likelihood(ax: Axes, found: TensorEstimate) -> None:
     ax.axvline(0, color="0.6", linewidth=0.8)
     ax.set(xlabel="$r$", ylabel="likelihood", ylim=(0, 1.05))
     ax.locator_params("x", nbins=5)
+
+
+def _map_maker(page: Page, found: TensorEstimate) -> None:
+    table, moves = found.bandpowers, found.corrections
+    page.section("The map-maker")
+    figure, (left, right) = panel_grid(2, 2, 3.0)
+    left.plot(table["l"], table["transfer"], "o-", ms=4)
+    left.set(
+        xlabel=MULTIPOLE,
+        ylabel="transfer of BB",
+        ylim=(0, max(1.05, 1.05 * table["transfer"].max())),
+    )
+    right.plot(table["l"], table["leak"] / table["transfer"] / table["tensor"], "o-", ms=4)
+    right.axhline(0, color="0.6", linewidth=0.8)
+    right.set(xlabel=MULTIPOLE, ylabel="leak of E into B, as an $r$")
+    page.figure(
+        figure,
+        "From the run's simulations of the signal: the share of BB that the maps keep, and the B "
+        f"that was made of E. Subtracting the leak has moved r by {moves['leak']:+.5f}, and "
+        f"dividing by the transfer by {moves['transfer']:+.5f}.",
+    )
 
 
 def _null_tests(page: Page, found: TensorEstimate) -> None:

@@ -1,13 +1,15 @@
 """What `fit-r` is asked for, and the job that brings the channels to a small common grid."""
 
+import re
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from math import ceil
 from pathlib import Path
 from statistics import mode
-from typing import Annotated
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from ..core.cautions import Caution
 from ..core.errors import Findings, InputError
@@ -15,10 +17,14 @@ from ..core.streams import Array
 from ..engine.job.job import Job
 from ..engine.job.preparation import methods_of, prepare
 from ..engine.job.scalar_maps import Mask, open_mask
+from ..engine.job.simulated import simulation_numbers
 from ..engine.settings.description import Harmonic, MapOrPath, Run, Target
-from ..engine.settings.values import Count, NotNegative, Table
+from ..engine.settings.numbered import numbered
+from ..engine.settings.values import Count, Multipoles, NotNegative, Table
+from ..engine.stages.prepare.simulated import USUAL_BAND_LIMIT
 from ..io.maps.opening import MapOpener
 from ..sphere.beams import pixel_window
+from .theory import SpectrumFile, TensorFile, Theory
 
 # Past this, the tensor modes are far below lensing.
 _DEFAULT_LMAX, _HIGHEST_LMAX = 149, 340
@@ -27,6 +33,23 @@ _FADE_FROM, _FADE_TO = 1.07, 1.5
 _FAINTEST_DEFAULT_BEAM, _FAINTEST_BEAM = 0.1, 0.01
 # In degrees. The sky under a taper is not used, so a narrow one keeps more of a patch.
 _TAPER = 2.0
+_FEWEST_SIMULATIONS, _ENOUGH_SIMULATIONS = 4, 10
+
+
+def _lensing(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    parts = re.split(r"\+/?-|\u00b1", value.strip().lower())
+    if parts == ["free"]:
+        return "free"
+    try:
+        return [*map(float, parts)] if parts[1:] else float(value)
+    except ValueError:
+        raise ValueError("must be a number, one with its error such as 0.6+-0.1, or free") from None
+
+
+def _spectrum(value: Any) -> Any:
+    return value if isinstance(value, Mapping | Table) else {"file": value}
 
 
 class TensorSettings(Table):
@@ -34,11 +57,46 @@ class TensorSettings(Table):
 
     mask: MapOrPath | None = None
     apodize: Annotated[NotNegative, Field(le=90)] | None = None
+    depth_weight: bool = True
     lmin: Annotated[Count, Field(ge=2)] | None = None
     lmax: Annotated[Count, Field(ge=10, le=_HIGHEST_LMAX)] | None = None
-    lensing: NotNegative = 1.0
+    bins: Annotated[Multipoles, Field(min_length=1)] | None = None
+    lensing: Annotated[
+        Annotated[NotNegative, Tag("float")]
+        | Annotated[tuple[NotNegative, NotNegative], Tag("list")]
+        | Annotated[Literal["free"], Tag("str")],
+        Discriminator(lambda v: "str" if v == "free" else "list" if np.ndim(v) else "float"),
+        BeforeValidator(_lensing),
+    ] = 1.0
+    lensing_spectrum: Annotated[SpectrumFile, BeforeValidator(_spectrum)] | None = None
+    tensor_spectrum: Annotated[TensorFile, BeforeValidator(_spectrum)] | None = None
     sims: Annotated[Count, Field(ge=32, le=100_000)] = 128
     seed: Annotated[Count, Field(lt=2**63)] = 0
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.edges and (self.lmin or self.lmax):
+            raise ValueError(
+                "the edges in `bins` say where the fit starts and ends; give no `lmin` or `lmax`"
+            )
+        if self.edges and not 2 <= self.edges[0] < self.edges[-1] <= _HIGHEST_LMAX + 1:
+            raise ValueError(f"bins: the edges must lie from 2 to {_HIGHEST_LMAX + 1}")
+        return self
+
+    @property
+    def edges(self) -> list[int] | None:
+        return self.bins if self.bins and self.bins[1:] else None
+
+    @property
+    def last(self) -> int | None:
+        return self.edges[-1] - 1 if self.edges else self.lmax
+
+    @property
+    def lensing_prior(self) -> tuple[float, float]:
+        """The amplitude and its error, which is 0 if it is fixed and infinite if it is free."""
+        if isinstance(self.lensing, str):
+            return 1.0, np.inf
+        return self.lensing if isinstance(self.lensing, tuple) else (self.lensing, 0.0)
 
 
 @dataclass(frozen=True)
@@ -49,6 +107,8 @@ class TensorJob:
     settings: TensorSettings
     mask: Mask | None
     lmax: int
+    theory: Theory
+    numbers: list[int]  # of the run's own simulations
 
     @property
     def fade(self) -> Array:
@@ -63,12 +123,10 @@ class TensorJob:
         window = pixel_window(geometry.nside, geometry.lmax, 2) if self.job.run.pixel_window else 1
         return np.asarray(beam * window)
 
-    def active(self, edges: Array) -> Array:
-        """The channels that serve each bin, as (bins, channels). A mask mixes nearby l into it."""
+    def active(self, edges: Array, width: int) -> Array:
+        """The channels that serve each bin, as (bins, channels). A mask mixes l over `width`."""
         needed = np.minimum(_FADE_TO * (edges[1:] - 1), self.job.geometry.lmax)
-        return self.job.fields[0].filters.usable(
-            edges[:-1] - start_margin(edges[1] - edges[0]), needed
-        )
+        return self.job.fields[0].filters.usable(edges[:-1] - start_margin(width), needed)
 
 
 def start_margin(width: int) -> int:
@@ -81,7 +139,14 @@ def prepare_fit(
 ) -> TensorJob:
     """`output` only names the scratch folder, and is checked against the inputs."""
     _check_channels(given)
-    band_limit = ceil(_FADE_TO * (settings.lmax or _DEFAULT_LMAX))
+    if numbers := simulation_numbers(given):
+        given = _with_stand_ins(given, numbers)
+        if "sims" not in settings.model_fields_set:
+            settings = settings.model_copy(update={"sims": max(settings.sims, len(numbers))})
+    # A lower `lmax` then finds the simulations already transformed.
+    band_limit = max(
+        ceil(_FADE_TO * (settings.last or _DEFAULT_LMAX)), USUAL_BAND_LIMIT * bool(numbers)
+    )
     run = given.model_copy(
         update={
             # A method for T stays, so that channels without Q and U are passed over.
@@ -121,15 +186,38 @@ def prepare_fit(
     opener = MapOpener(findings)
     mask = open_mask(spec, opener) if spec else None
     job.inputs.files |= opener.seen
-    job = job.with_warnings(*findings.warnings)
     if not any(channel.has_beam for channel in job.fields[0].channels) and given.fwhm is None:
-        job = job.with_warnings(
-            Caution(
-                "r_without_beam",
-                "the run states no beam, so none is removed, and r is too low if the maps have one",
-            )
+        findings.warn(
+            "r_without_beam",
+            "the run states no beam, so none is removed, and r is too low if the maps have one",
         )
-    return TensorJob(job, settings, mask, _last_multipole(job, settings.lmax))
+    if 0 < len(numbers) < _ENOUGH_SIMULATIONS:
+        message = f"with only {len(numbers)} simulations, the error of r is itself uncertain"
+        findings.warn("few_simulations", message)
+    lmax, tables = (
+        _last_multipole(job, settings.last),
+        (settings.lensing_spectrum, settings.tensor_spectrum),
+    )
+    theory = Theory.of(job.geometry.lmax, lmax, *tables, findings)
+    return TensorJob(job.with_warnings(*findings.warnings), settings, mask, lmax, theory, numbers)
+
+
+def _with_stand_ins(run: Run, numbers: list[int]) -> Run:
+    """Where a channel has no splits, one simulation stands for their difference in the checks."""
+    if len(numbers) < _FEWEST_SIMULATIONS:
+        raise InputError(
+            f"the errors need {_FEWEST_SIMULATIONS} simulations or more, and there are "
+            f"{len(numbers)}"
+        )
+    channels = [
+        spec.model_copy(
+            update={"noise": numbered(spec.simulated_noise[0], numbers[0]), "fit_file": None}
+        )
+        if spec.simulated_noise and not spec.splits
+        else spec
+        for spec in run.channel
+    ]
+    return run.model_copy(update={"channel": channels})
 
 
 def frames_of(job: Job) -> list[str]:
@@ -140,10 +228,10 @@ def frames_of(job: Job) -> list[str]:
 def _check_channels(run: Run) -> None:
     findings = Findings()
     own = {number: spec for number, spec in enumerate(run.channel, 1) if not spec.external}
-    if not all(spec.splits for spec in own.values()):
+    if bare := [str(n) for n, c in own.items() if not (c.splits or c.simulated_noise)]:
         findings.problem(
-            "r is fitted to the cross-spectrum of two halves of the data, which holds no noise "
-            "bias. Give every channel `splits`: maps of the same sky with independent noise"
+            f"the noise of channel {', '.join(bare)} would be taken for r. Give it `splits`, which "
+            "are maps of the same sky with independent noise, or `simulated_noise`"
         )
     if lacking := [str(n) for n, c in own.items() if c.frequency is None and c.bandpass is None]:
         findings.problem(

@@ -4,6 +4,10 @@ Each has a new CMB, the foregrounds that were seen in the data, and noise with t
 halves' difference. Masking a map costs four transforms, so the noise of all channels is mixed from
 one stock of masked maps, of which each sky draws its own choice.
 
+Where the run has its own simulations, the CMB or the noise is a sum of those, with random factors
+whose squares add up to one. Such a sum is distributed like a single simulation. Its power holds the
+cross-spectra of all pairs of them, so that ten simulations give 45 samples of the scatter, not 9.
+
 A sky's scatter is nearly all in terms whose mean is zero under any fixed weights. Those terms are
 left out of its `chance`, so that the mean of that over a few skies hardly depends on the seed.
 """
@@ -24,8 +28,10 @@ from ..sky.randomness import Purpose, RandomStreams, WhiteAlm, stokes_rows
 from ..sphere.alm import AlmLayout, FilteredAlm
 from .estimator import BandpowerEstimator, Windows
 from .modes import MaskedModes, map_of
+from .observed import StoredModes
 
 BATCH = 16  # maps or skies in one step
+_MOST_MIXED = 20  # of the run's own simulations in one sky
 
 
 def stock_size(channels: int) -> int:
@@ -52,10 +58,20 @@ class FitSimulator:
     data: Array  # the channels' B, as (channels, modes)
     foregrounds: Array  # the matrices that take those to the foregrounds
     noise_root: Array  # the matrices that take white noise to the channels'
+    shared_noise: Array  # the mean of what the halves' difference lacks
     noise_level: Array  # a map of its rms, up to a factor
-    cmb: Array  # the C_l of E and B
+    cmb: Array  # the C_l of E and B, if the run has no simulations of them
     errors: Array  # (2, channels): the rms of the gains, and of twice the angles in radians
     seed: int
+    kept: Array  # the share of each bin's modes that the map-maker leaves
+    stored: StoredModes | None  # the run's own simulations
+    amplitudes: Array  # (truths, bins): the factors that give their skies the CMB's spectra
+
+    @property
+    def groups(self) -> list[Array]:
+        """Those of the run's own simulations that are mixed with one another."""
+        count = len(self.stored.stores) if self.stored else 0
+        return np.array_split(np.arange(count), -(-count // _MOST_MIXED)) if count else []
 
     def run(self, count: int, name: str, key: str, session: Session) -> Simulated:
         """On the session's executor, in steps that an interrupted command finds again."""
@@ -74,7 +90,9 @@ class FitSimulator:
             )
             return [checkpoint[kind] for checkpoint in done]
 
-        stock = made("noise", stock_size(len(self.data)), self.modes.size, lambda: self._noise)
+        stock, size = list[Source](), stock_size(len(self.data))
+        if self.noise_root.any():
+            stock = made("noise", size, self.modes.size, lambda: self._noise)
         skies = made("skies", count, 4 * self.modes.ell.size, lambda: _Skies(self, stock))
         values = np.concatenate([batch.read() for batch in skies], dtype=float)
         return Simulated(*values.reshape(count, 4, -1).swapaxes(0, 1))
@@ -99,31 +117,67 @@ class _Skies:
         self.simulator, self.batches, self._stock = simulator, batches, np.empty(0)
 
     def __call__(self, index: int, workspace: Workspace) -> Array:
-        own, count = self.simulator, len(self.simulator.data)
+        own, count, bins = self.simulator, len(self.simulator.data), self.simulator.modes.ell.size
         random = RandomStreams(own.seed, Purpose.FIT_CHOICE, index).generator(0, 0)
-        factor = np.sqrt(own.cmb) * own.modes.transfer
-        cmb = own.modes.of_map(
-            own.gaussian_map(Purpose.FIT_CMB, index, factor, workspace), workspace
-        )
-        chosen = self.stock()[random.permutation(stock_size(count))[: 2 * count]]
-        chosen *= random.choice(np.array([-1, 1], np.float32), (2 * count, 1))
-        in_mean, in_difference = chosen[own.ranks], chosen[count + own.ranks]
-        products = own.modes.products(np.vstack([own.data, in_mean, cmb]))
+        picks = random.permutation(stock_size(count))[: 2 * count].reshape(2, count)[:, own.ranks]
+        signs = random.choice(np.array([-1, 1], np.float32), (2, count, 1))[:, own.ranks]
         # A wrong gain scales the CMB's B, and a wrong angle turns some of its E into B.
         gains, turns = own.errors * random.standard_normal(own.errors.shape)[:, own.ranks]
-        response = np.broadcast_to(np.c_[turns, 1 + gains], (len(products), count, 2))
-        mixing = np.concatenate([own.foregrounds, own.noise_root, response], axis=2)
+        cmb, noise = self._mixed(index, random)
+        if not cmb.size:
+            factor = np.sqrt(own.cmb) * own.modes.transfer
+            cmb = own.modes.of_map(
+                own.gaussian_map(Purpose.FIT_CMB, index, factor, workspace), workspace
+            )
+        # The rows of the CMB are its E, and its B in all channels or in each.
+        perfect = np.c_[np.zeros(count), np.eye(count) if len(cmb) > 2 else np.ones(count)]
+        response = perfect * (1 + gains[:, None])
+        response[:, 0] = turns
+        drawn = self.stock()[picks] * signs if self.batches else noise[:, :0]
+        noise = np.concatenate([drawn, noise], axis=1)
+        roots = [own.noise_root[..., : drawn.shape[1]], np.tile(np.eye(count), (bins, 1, 1))]
+        root = np.concatenate(roots, axis=2)[..., : noise.shape[1]]
+        products = self._products(np.vstack([own.data, noise[0], cmb]), count, drawn.shape[1])
+        mixing = np.concatenate([own.foregrounds, root, np.tile(response, (bins, 1, 1))], axis=2)
         total = mixing @ products @ mixing.mT
-        noise = own.noise_root @ own.modes.products(in_difference) @ own.noise_root.mT
-        forms = own.estimator.forms(total, noise)
+        of_noise = root @ self._products(noise[1], 0, drawn.shape[1]) @ root.mT + own.shared_noise
+        forms = own.estimator.forms(total, of_noise)
         foregrounds = own.foregrounds @ products[:, :count, :count] @ own.foregrounds.mT
-        both = np.array([forms.plain, forms.cautious])
-        found = power_of(both, total - noise)
-        chance = found - power_of(both, foregrounds) - products[:, -1, -1]
-        sky = foregrounds + response @ products[:, -2:, -2:] @ response.mT
-        chance -= power_of(own.fitted, total - noise - sky)
+        both, of_cmb = (
+            np.array([forms.plain, forms.cautious]),
+            products[:, -len(cmb) :, -len(cmb) :],
+        )
+        found = power_of(both, total - of_noise)
+        chance = (
+            found - power_of(both, foregrounds) - power_of(own.fitted, perfect @ of_cmb @ perfect.T)
+        )
+        chance -= power_of(
+            own.fitted, total - of_noise - foregrounds - response @ of_cmb @ response.T
+        )
         found[1] -= power_of(forms.cautious, own.estimator.likely)
         return np.concatenate([found, chance]).ravel()
+
+    def _mixed(self, index: int, random: np.random.Generator) -> tuple[Array, Array]:
+        """Rows of the CMB and (2, channels) of the noise, or none, from the run's simulations."""
+        own, none = self.simulator, np.empty((2, 0, self.simulator.modes.size), np.float32)
+        if not own.stored:
+            return none[0], none
+        members = own.groups[index % len(own.groups)]
+        factors = random.standard_normal((own.stored.truths + 1, members.size))
+        factors -= factors.mean(axis=1, keepdims=True)  # what all of them hold is no scatter
+        factors /= np.linalg.norm(factors, axis=1, keepdims=True)
+        b, noise = own.stored.mixed(1, members, factors[1:], factors[0])
+        e = own.stored.mixed(0, members, factors[1:], factors[0])[0] if own.errors[1].any() else b
+        rows = np.concatenate([e[:, 1:].mean(axis=1, keepdims=True), b[:, 1:]], axis=1)
+        cmb = np.einsum("tm,tkm->km", own.modes.by_bin(own.amplitudes).astype(np.float32), rows)
+        return cmb if own.stored.truths else none[0], noise if noise.any() else none
+
+    def _products(self, rows: Array, first: int, drawn: int) -> Array:
+        """Rows from the stock were never filtered, so their products scatter too little."""
+        products, own = self.simulator.modes.products(rows), np.zeros(len(rows), bool)
+        own[first : first + drawn] = True
+        excess = (self.simulator.kept**-0.5 - 1)[:, None, None] * (own | own[:, None])
+        return np.asarray(products + excess * (products - np.diag(own)))
 
     def stock(self) -> Array:
         """Its mean power is one in every bin."""

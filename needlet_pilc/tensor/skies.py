@@ -8,12 +8,17 @@ from ..core.errors import Findings
 from ..core.streams import Array, InMemory
 from ..core.workspace import Workspace
 from ..engine.job.channels import MapSet
+from ..engine.runtime.session import Session
 from ..engine.stages.prepare.cleaning import Cleaning
-from ..power.coverage import mask_on_grid, mask_on_sky
+from ..engine.stages.prepare.depth import Depth, depth_of
+from ..engine.stages.prepare.simulated import SimulatedAlms
+from ..power.coverage import Coverage, find_coverage, mask_on_grid, mask_on_sky
+from ..power.depth import by_depth, joint_depth, noise_over_cmb
 from ..sphere.alm import AlmLayout, FilteredAlm, weighted_sum_of
 from ..sphere.beams import log_gaussian_beam
 from ..sphere.grids import healpix_grid
 from ..sphere.pixelization import Car, Healpix
+from ..sphere.resample import SkyMap
 from ..sphere.transforms import analyse
 from .modes import MaskedModes, map_of
 from .settings import TensorJob, frames_of
@@ -22,18 +27,22 @@ from .settings import TensorJob, frames_of
 _LEAST_TAPER = 0.99
 _SMOOTHING_LMAX, _SMOOTHING_FWHM = 64, 8 * 60.0
 _SMALLER_SHARE = 2 / 3
+_TELLING = np.array([40, 60, 80, 100])  # the multipoles that say most of r
+_LEAST_DEPTH = 1e-3
 
 
 class ChannelSkies:
     """The mean of each channel's halves, and half their difference."""
 
-    def __init__(self, request: TensorJob, cleaning: Cleaning) -> None:
+    def __init__(self, request: TensorJob, cleaning: Cleaning, kept: Session | None = None) -> None:
+        """What is made of the run's own simulations goes to the session `kept`."""
         self.request, self.cleaning, self.session = request, cleaning, cleaning.session
         self.nside, self.lmax = request.job.geometry.nside, request.job.geometry.lmax
         self.means, self.differences = (
             [alm.times(request.fade) for alm in cleaning.inputs(name)]
             for name in (cleaning.field.fitted_on, MapSet.NOISE)
         )
+        self.simulated = SimulatedAlms(cleaning, request.numbers, kept) if kept else None
 
     @cached_property
     def mask(self) -> Array:
@@ -50,6 +59,28 @@ class ChannelSkies:
         self.session.warn(*findings.warnings)
         return mask
 
+    def coverage(self, mask: Array) -> Coverage:
+        """The weight on the sky under a mask."""
+        settings, depth = self.request.settings, self._depth
+        with Workspace(self.session.workspace.threads) as workspace:
+            found = find_coverage([], InMemory(mask), settings.apodize, workspace)
+            if depth is None or not settings.depth_weight:
+                return found
+            ratios = noise_over_cmb(depth, "B", _TELLING)
+            return by_depth(found, {"EB": (depth.values, ratios)}, Healpix(self.nside), workspace)
+
+    @cached_property
+    def _depth(self) -> Depth | None:
+        return joint_depth([depth_of([self.cleaning.maps])])
+
+    @cached_property
+    def _relative_depth(self) -> Array:
+        """On the fit's grid, and 1 without `ivar`."""
+        if self._depth is None:
+            return np.ones(self.mask.size)
+        values = SkyMap(InMemory(self._depth.values)).on(Healpix(self.nside), None, average=False)
+        return np.asarray(np.maximum(values.read()[0] / self._depth.values.max(), _LEAST_DEPTH))
+
     @cached_property
     def ranks(self) -> Array:
         """Each channel's place in an order that the run's own order has no say in.
@@ -63,33 +94,35 @@ class ChannelSkies:
         ]
         return np.argsort(np.lexsort(np.array([*powers, frequencies])))
 
-    def masked(self, modes: MaskedModes) -> Array:
-        """As (means and then differences, E and B, modes)."""
+    def masked(self, modes: MaskedModes, factor: complex = 1) -> Array:
+        """Of Q + iU times a factor, as (means and then differences, E and B, modes)."""
 
         def one(alm: FilteredAlm) -> Array:
             with Workspace() as own:
-                return modes.of_map(map_of(alm, self.lmax, self.nside, own), own)
+                return modes.of_map(map_of(alm.times(factor), self.lmax, self.nside, own), own)
 
         return np.array([*self.session.workspace.map(one, [*self.means, *self.differences])])
 
     def noise_level(self, weights: Array) -> Array:
-        """The rms of the cleaned noise from place to place, with a mean square of one."""
+        """The rms of the cleaned noise from place to place, up to a factor."""
         return np.sqrt(self._brightness(self.differences, weights)).astype(np.float32)
 
     def smaller_mask(self, tracers: Array) -> Array:
         """The part of the mask in which dust and synchrotron are faintest."""
         level = sum(self._brightness(self.means, weights) for weights in tracers)
-        limit = np.quantile(np.asarray(level)[self.mask > 0], _SMALLER_SHARE)
+        counts = (self.mask > 0) * self._relative_depth
+        limit = np.quantile(level, _SMALLER_SHARE, weights=counts, method="inverted_cdf")
         return np.asarray(self.mask * (level <= limit))
 
     def _brightness(self, alms: list[FilteredAlm], weights: Array) -> Array:
-        """|Q + iU|^2 of a weighted sum, smoothed within the mask, over its mean there."""
+        """|Q + iU|^2 of a weighted sum, smoothed within the mask, up to a factor."""
         with Workspace() as workspace:
             sky = map_of(weighted_sum_of(alms, weights), self.lmax, self.nside, workspace)
             power, kept = np.square(sky.array, dtype=float).sum(axis=0), self.mask > 0
+            power *= self._relative_depth  # which makes the noise even
             power *= kept / power[kept].mean()
             smooth, share = (self._smoothed(values, workspace) for values in (power, kept))
-        return np.asarray(np.maximum(smooth, 1e-4) / np.maximum(share, 1e-2))
+        return np.asarray(np.maximum(smooth, 1e-4) / np.maximum(share, 1e-2) / self._relative_depth)
 
     def _smoothed(self, values: Array, workspace: Workspace) -> Array:
         layout = AlmLayout(min(_SMOOTHING_LMAX, self.lmax))

@@ -95,7 +95,7 @@ def test_on_the_whole_sky_the_modes_give_healpys_bandpowers():
     expected = [spectra[:, a:b].mean(axis=1) for a, b in ((10, 20), (20, 40))]
     np.testing.assert_allclose(found.reshape(2, 4), expected, atol=1e-3)
     tensor = tensor_spectra(LMAX)["BB"]
-    np.testing.assert_allclose(modes.tensor, [tensor[10:20].mean(), tensor[20:40].mean()])
+    np.testing.assert_allclose(modes.windows @ tensor, [tensor[10:20].mean(), tensor[20:40].mean()])
 
 
 @pytest.mark.parametrize("r", [0.0, 0.05])

@@ -153,12 +153,13 @@ def scratch_folder(parent: Path, output: Path, slot: int = 0) -> Path:
 
 
 class Scratch:
-    """A folder that one run owns. It is removed at the end, unless there is work to go on from.
+    """A folder that one run owns. It is removed unless it has work to go on from, or to `keep`.
 
     A run that finds the folder taken uses the next, so runs never share a file.
     """
 
-    def __init__(self, parent: Path, output: Path) -> None:
+    def __init__(self, parent: Path, output: Path, *, keep: bool = False) -> None:
+        self._keep = keep
         self._lock: int | None = None
         for slot in range(_MOST_RUNS):
             self.folder = scratch_folder(parent, output, slot)
@@ -184,7 +185,7 @@ class Scratch:
             finished = [
                 name for name in finished if not name.startswith(("survey", "unpacked", "coverage"))
             ]
-        if failure is None or not finished:
+        if not (finished and (failure or self._keep)):
             # Renamed first, so that a run that is starting cannot walk into the removal.
             doomed = self.folder.with_name(f"{self.folder.name}.{os.urandom(4).hex()}")
             with suppress(OSError):

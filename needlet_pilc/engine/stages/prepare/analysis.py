@@ -1,10 +1,11 @@
 """The transform of each channel to a_lm in the result's frame."""
 
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
-from ....core.streams import Source
+from ....core.streams import Source, Store
 from ....core.workspace import Workspace
 from ....sphere.alm import AlmLayout, FilteredAlm
 from ....sphere.frames import frames_differ
@@ -19,6 +20,23 @@ from ...runtime.session import Step, Work
 from ..costs import CostModel, StageCost
 from .channel_maps import ChannelMaps, ChannelSky, Dipoles
 from .footprint import Footprint
+
+
+class Transform(NamedTuple):
+    """From maps on some rings to a_lm in a `frame`, which they are turned to up to `used`."""
+
+    rings: RingGrid
+    layout: AlmLayout
+    lmax: int
+    iterations: int
+    used: int
+    frame: str | None
+
+    def apply(self, sky: Source, frame: str | None, out: Store, workspace: Workspace) -> None:
+        spin = 2 * (sky.components - 1)
+        analyse(sky, self.rings, spin, self.lmax, self.layout, out, workspace, self.iterations)
+        if frame and self.frame and frames_differ(frame, self.frame):
+            rotate(out, self.layout, self.used, frame, self.frame, workspace)
 
 
 class ChannelAlms:
@@ -67,6 +85,12 @@ class ChannelAlms:
             for row in range(len(filters.names))
         ]
 
+    def transform(self, k: int) -> Transform:
+        """That of a channel, for any map on its grid."""
+        job, channel = self.job, self.field.channels[k]
+        rings = self.maps.grids[k][0].rings(windowed=holds_window(job.run, channel))
+        return Transform(rings, job.layout, *self._precision(k), job.geometry.frame)
+
     def _precision(self, k: int) -> tuple[int, int, int]:
         """A channel's lmax, the iterations of its transform, and the last l that is used."""
         lmax = int(self.field.filters.channel_lmax[k])
@@ -77,12 +101,8 @@ class ChannelAlms:
         job, field, steps = self.job, self.field, self.steps
 
         def work(map_set: MapSet, k: int) -> Work:
-            sky, frame = (
-                self.maps.calibrated(map_set, k, self.footprint, self.dipoles),
-                job.geometry.frame,
-            )
-            rings = sky.grid[0].rings(windowed=holds_window(job.run, field.channels[k]))
-            return partial(_analyse_channel, sky, rings, job.layout, *self._precision(k), frame)
+            sky = self.maps.calibrated(map_set, k, self.footprint, self.dipoles)
+            return partial(_analyse_channel, sky, self.transform(k))
 
         title = job.title("Transforming channels", field)
         checkpoints = self.session.run_steps(
@@ -100,21 +120,10 @@ def _last_used(field: FieldJob, k: int) -> int:
 
 
 def _analyse_channel(
-    sky: ChannelSky,
-    rings: RingGrid,
-    layout: AlmLayout,
-    lmax: int,
-    iterations: int,
-    used: int,
-    frame: str | None,
-    checkpoint: Checkpoint,
-    workspace: Workspace,
+    sky: ChannelSky, transform: Transform, checkpoint: Checkpoint, workspace: Workspace
 ) -> None:
-    values, (_, own_frame) = sky.stream("ring", workspace.storage, workspace), sky.grid
-    spin = 2 * (values.components - 1)
-    analyse(values, rings, spin, lmax, layout, checkpoint["alm"], workspace, iterations)
-    if frame and own_frame and frames_differ(frame, own_frame):
-        rotate(checkpoint["alm"], layout, used, own_frame, frame, workspace)
+    values = sky.stream("ring", workspace.storage, workspace)
+    transform.apply(values, sky.grid[1], checkpoint["alm"], workspace)
 
 
 def analysis_cost(model: CostModel) -> StageCost:

@@ -19,7 +19,7 @@ from ..costs import CostModel, StageCost
 
 Key = TypeVar("Key")
 
-_UNZIP_SECONDS = 1e-8  # of one core, for one byte
+UNZIP_SECONDS = 1e-8  # of one core, for one byte
 
 
 @dataclass(frozen=True)
@@ -93,4 +93,4 @@ def _unpack(stored: StoredMap, checkpoint: Checkpoint, _: Workspace) -> None:
 
 def unpacking_cost(model: CostModel) -> StageCost:
     shared, size = 30e6 + max(m.overhead for m in model.stored), model.unpacked
-    return StageCost("Unpacking", 0, shared, scratch=size, seconds=size * _UNZIP_SECONDS)
+    return StageCost("Unpacking", 0, shared, scratch=size, seconds=size * UNZIP_SECONDS)
