@@ -15,6 +15,7 @@ import h5py
 import healpy as hp
 import numpy as np
 from astropy.io import fits
+from scipy.ndimage import distance_transform_edt
 
 import needlet_pilc
 from needlet_pilc.core.streams import InMemory, Store, spans
@@ -304,7 +305,10 @@ def accuracy(result: needlet_pilc.Result) -> Iterator[str]:
         found = rows.reshape(3, SIDE, -1)[..., column : column + SIDE]
     true = np.empty((3, grid.size), np.float32)
     observe(grid, frame, None, result.beam("T")[0], [InMemory(true[:1]), InMemory(true[1:])])
-    weight = np.outer(*[np.hanning(SIDE)] * 2) * (found > -1e30)
+    # Sharp edges around the holes would move the largest scales into every range of l.
+    clear = distance_transform_edt(found[0] > -1e30) * np.degrees(step) / 0.5
+    weight = np.outer(*[np.hanning(SIDE)] * 2) * np.sin(np.pi / 2 * np.minimum(clear, 1)) ** 2
+    modes = np.mean(weight**2) ** 2 / np.mean(weight**4)  # the share that the weight leaves
     found, true = np.fft.rfft2(found * weight), np.fft.rfft2(true[:, pixels] * weight)
     ell = 2 * np.pi / step * np.hypot(np.fft.fftfreq(SIDE)[:, None], np.fft.rfftfreq(SIDE))
     for name, rows in (("T", slice(1)), ("Q and U", slice(1, 3))):
@@ -312,6 +316,6 @@ def accuracy(result: needlet_pilc.Result) -> Iterator[str]:
         for low, high in pairwise((100, 500, 1000, 1500, 2000, 3000)):
             ours, theirs = (own[rows][:, (ell >= low) & (ell < high)] for own in (found, true))
             power = np.vdot(theirs, theirs).real
-            error = np.linalg.norm(ours - theirs) / np.sqrt(power * ours.size)
+            error = np.linalg.norm(ours - theirs) / np.sqrt(2 * modes * power * ours.size)
             parts.append(f"{np.vdot(theirs, ours).real / power:.3f} +- {error:.3f} from l = {low}")
         yield f"CMB found over true, {name}: " + ", ".join(parts)
