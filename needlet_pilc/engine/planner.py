@@ -35,7 +35,7 @@ from .stages.prepare.whitening import whitening_cost
 
 # What is allocated once and modelled nowhere: HDF5's caches, lazily loaded code, small tables.
 _UNMODELLED = 26e6
-_START_UP_SECONDS = 2.0
+_START_UP_SECONDS, _DISK_BYTES_A_SECOND = 2.0, 7e8
 
 
 @dataclass(frozen=True)
@@ -140,6 +140,8 @@ def make_plan(job: Job, group: ProcessGroup, workload: Workload = CLEANING, runs
                 cost.name, int(group.processes * memory), int(cost.scratch + spooled), seconds
             )
         )
+    read = sum(path.stat().st_size for path in job.inputs.files) / _DISK_BYTES_A_SECOND
+    stages[0] = replace(stages[0], seconds=stages[0].seconds + read)
     scratch, output = max(stage.scratch for stage in stages), _output_bytes(job, workload)
     _check_disks(job, scratch * min(runs, group.workers), output * runs, findings)
     findings.raise_problems()
@@ -198,7 +200,9 @@ def _costs(job: Job, workload: Workload, block: int, workers: int) -> list[Stage
         resampled
     )
     models, costs = [CostModel(job, field, block, workers) for field in job.fields], []
-    held += sum(model.unpacked + 5 * pixels * job.transforms(model.field) for model in models)
+    # Each field keeps its flags, and a taper where the grids show a partial sky.
+    partial = any(m.pixelization.sky_fraction < 1 for model in models for m in model.stored)
+    held += sum(m.unpacked + pixels * job.transforms(m.field) * (0.5 + 4 * partial) for m in models)
     tapers = sum(map(taper_bytes, models))
     for model in models:
         held -= model.unpacked

@@ -53,6 +53,11 @@ class Thinning:
     from_grid: Banded
 
 
+def thinned_rings(grid: RingGrid, lmax: int) -> float:
+    """About how many rings `thinning` would leave."""
+    return float(_OVERSAMPLING * lmax * np.ptp(grid.theta) / np.pi + 2 * _REACH)
+
+
 @lru_cache(4)
 def thinning(grid: RingGrid, lmax: int) -> Thinning | None:
     """None where it would not pay. Rings so near a pole that the window would cross it are kept."""

@@ -12,12 +12,15 @@ from ...ilc.methods import moment_count
 from ...sphere.cells import ARC_BYTES
 from ...sphere.grids import RingGrid, band_grid
 from ...sphere.ordering import tile_side
+from ...sphere.thinning import thinned_rings
 from ...sphere.transforms import table_bytes
 from ..job.job import FieldJob, Job
 
 # Core seconds on a 2023 server: for one ring and (l, m) of one component, and for one byte.
 _LEGENDRE_SECONDS = 8e-11
 BYTE_SECONDS = 5e-10
+#: What a usual sky has: bright modes as whole sets of a_lm, and directions in a band.
+USUAL_MODES, USUAL_DIRECTIONS = 1, 1
 
 
 @dataclass
@@ -62,9 +65,9 @@ class CostModel:
         self.moment_bytes = 8 * moment_count(self.fitted_inputs * self.components)
         self.fitted_sets = 0 if job.saved else len(field.outputs)
         self.unpacked = sum(4 * m.components * m.length for m in self.stored if m.sequential)
-        # Most bright modes end early, so all together are about as large as four whole ones.
-        faded = job.fades(field) * (4 if is_large(job.geometry.lmax) else self.inputs)
-        self.all_alms = len(field.map_sets) * (len(field.channels) + faded) * self.alm_bytes
+        faded = job.fades(field) * (USUAL_MODES if is_large(job.geometry.lmax) else self.inputs)
+        own = sum(map(job.layout.size, field.filters.channel_lmax.tolist())) / job.layout.size()
+        self.all_alms = len(field.map_sets) * (own + faded) * self.alm_bytes
 
     def weight_bytes(self, cells: int) -> int:
         return 16 * self.field.method.sets * self.inputs * cells
@@ -77,8 +80,9 @@ class CostModel:
         alm_block = 8 * self.components * ms * (self.job.geometry.lmax + 1)
         stage.needs(2 * ms * m_bytes + 3.5 * alm_block)
         stage.tables.append(table)
+        summed = min(rings, thinned_rings(grid, lmax))
         stage.seconds += count * (
-            self.components * rings * lmax**2 / 2 * _LEGENDRE_SECONDS + 4 * table * BYTE_SECONDS
+            self.components * summed * lmax**2 / 2 * _LEGENDRE_SECONDS + 4 * table * BYTE_SECONDS
         )
 
     def add_reordering(self, stage: StageCost, nside: int, components: int) -> None:
@@ -100,7 +104,7 @@ class CostModel:
         """
         row_cells = int(band.cells.counts.max())
         record = 8 * moment_count(count * self.components)
-        maps = 4 * band.grid.pixels * (self.components * (count + 1) + 1)
+        maps = 4 * band.grid.pixels * (self.components * count + 1)
         if not self.fitted_sets:
             return maps
         arc = min(row_cells * record, max(ARC_BYTES, record))

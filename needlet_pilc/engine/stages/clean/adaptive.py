@@ -25,7 +25,7 @@ from ....domains.sums import Fit
 from ....ilc.methods import moment_count, moments_of_some
 from ....ilc.shrinkage import Sample, as_complex, nested_weights
 from ....ilc.solver import Estimator
-from ....sphere.alm import FilteredAlm
+from ....sphere.alm import AlmLayout, FilteredAlm
 from ....sphere.cells import window_area
 from ....sphere.resample import SkyMap
 from ...job.channels import MapSet
@@ -33,7 +33,7 @@ from ...job.scales import Scales
 from ...runtime.scratch import Checkpoint
 from ...runtime.session import Step, Work
 from ..combining import band_inputs, band_step, fitted_sets, for_fitting, store_fit
-from ..costs import CostModel, StageCost
+from ..costs import USUAL_DIRECTIONS, CostModel, StageCost
 from ..prepare.cleaning import Cleaning
 from ..prepare.whitening import FirstPass, plain_weights
 
@@ -169,17 +169,19 @@ class _AdaptiveBand:
 
 
 def adaptive_costs(model: CostModel, kept: float) -> list[StageCost]:
-    """There is room for every direction, and the time is that of a usual few."""
+    """There is memory for every direction. The time and the scratch are those of a usual sky."""
     pilot, stage, temporary = _pilot_cost(model), StageCost("Cleaning bands"), 0.0
     scales, sets = model.field.scales, len(model.field.map_sets)
     for band, estimator in zip(scales.bands, scales.estimators, strict=True):
-        most, usual = estimator.real_form.freedom + estimator.method.sets, min(estimator.freedom, 2)
+        most = estimator.real_form.freedom + estimator.method.sets
+        usual = min(estimator.freedom, USUAL_DIRECTIONS)
         made = (usual + 1) * model.fitted_sets + len(model.field.outputs) * (usual + 1) - usual
         model.add_transforms(stage, band.grid, band.lmax, made)
-        model.add_passes(stage, band.grid.pixels, 0.5 * sets)
-        alms = 8 * model.components * model.job.layout.size(band.lmax) * most * sets
+        model.add_passes(stage, band.grid.pixels, 0.2 * sets)
+        alms = 8 * model.components * AlmLayout(band.lmax).size() * (usual + 1) * sets
         seconds = stage.seconds
-        temporary = max(temporary, alms + model.add_cells(stage, band, most, FITTED_ARC))
+        model.add_cells(stage, band, most, FITTED_ARC)
+        temporary = max(temporary, alms + model.add_cells(stage, band, usual + 1, FITTED_ARC))
         stage.seconds = seconds + band.cells.count * 3e-5
     stage.shared, stage.scratch = pilot.shared, model.all_alms + kept + model.workers * temporary
     return [pilot, stage]

@@ -24,7 +24,7 @@ from ....domains.whitening import band_whitening
 from ....ilc.solver import Estimator
 from ....io import datasets
 from ....io.hdf5 import Shape
-from ....sphere.alm import FilteredAlm
+from ....sphere.alm import AlmLayout, FilteredAlm
 from ....sphere.resample import SkyMap
 from ...job.channels import MapSet
 from ...job.job import FieldJob
@@ -44,7 +44,7 @@ from ..combining import (
     synthesis_cost,
     write_maps,
 )
-from ..costs import CostModel, FieldCost, StageCost
+from ..costs import USUAL_DIRECTIONS, CostModel, FieldCost, StageCost
 from ..prepare.cleaning import Cleaning
 from ..prepare.whitening import first_pass
 from .adaptive import adaptive_costs, adaptive_works
@@ -210,7 +210,7 @@ def _saved_works(cleaning: Cleaning, reduced: Sequence[Checkpoint], filters: Arr
 def needlet_costs(model: CostModel) -> FieldCost:
     bands, sets = model.field.scales.bands, len(model.field.outputs)
     weights = model.weight_bytes(sum(band.cells.count for band in bands))
-    alms = sum(model.job.layout.size(band.lmax) for band in bands)
+    alms = sum(AlmLayout(band.lmax).size() for band in bands)
     kept = 8 * model.components * sets * alms + weights
     stages = adaptive_costs(model, kept) if model.job.adapts else [_bands_cost(model, kept)]
     return FieldCost([*stages, synthesis_cost(model, sets, kept)], weights, kept)
@@ -223,6 +223,9 @@ def _bands_cost(model: CostModel, kept: float) -> StageCost:
     scales = model.field.scales
     for j, band in enumerate(scales.bands):
         count = int(scales.active[j].sum())
+        count = (
+            min(count, USUAL_DIRECTIONS) if model.job.saved and model.job.run.adaptive else count
+        )
         fitted = count * (1 + (bool(model.fitted_sets) and scales.estimators[j].unfolded))
         made = fitted * model.fitted_sets + count * (outputs - reused)
         model.add_transforms(stage, band.grid, band.lmax, made + outputs)

@@ -132,7 +132,7 @@ def _find_edge(missing: Sequence[SkyMap], job: Job, checkpoint: Checkpoint) -> N
 
 
 def make_footprint(
-    name: str, scanned: Checkpoint, grids: Sequence[Grid], job: Job, session: Session
+    scanned: Checkpoint, grids: Sequence[Grid], job: Job, session: Session
 ) -> Footprint:
     flags: dict[Grid, Source] = {
         g: scanned[grid_name(g)] for g in grids if scanned.notes[grid_name(g)]
@@ -142,14 +142,14 @@ def make_footprint(
         return Footprint()
     missing, result = [missing_sky(scanned[grid_name(g)], g) for g in partial], job.geometry.grid
     hidden = [m.on(*result, average=False) for m in missing]
-    # Simulations that lack the same pixels share the edge and its tapers.
+    # Fields and simulations that lack the same pixels share the edge and its tapers.
     lacking = [(grid, digest(scanned[grid_name(grid)])) for grid in partial]
     key, footprint = (
         fingerprint(lacking, grids, result, job.run.taper, job.layered),
         Footprint(flags),
     )
     size = 12 * coarse_nside([grid[0] for grid in partial]) ** 2
-    step = Step(f"survey-edge-{name}", "", key, {"depth": (1, size, np.float64)}, shared=True)
+    step = Step(f"survey-edge-{key[:12]}", "", key, {"depth": (1, size, np.float64)}, shared=True)
     edge = session.once(step, lambda checkpoint, _: _find_edge(missing, job, checkpoint))
     if edge.notes:
         depth = edge["depth"].read()[0]
@@ -163,7 +163,7 @@ def make_footprint(
                 + '. With `footprints = "each"` they need none' * (job.run.footprints != "each")
             )
         for grid in dict.fromkeys([*grids, result]):
-            own = f"survey-{name}-{grid_name(grid)}"
+            own = f"survey-taper-{key[:12]}-{grid_name(grid)}"
             footprint.tapers[grid] = session.keep_shared(own, key, taper.on(*grid))
         footprint.taper, footprint.edge = footprint.tapers[result], taper
         hidden.append(_zeros_of(footprint.taper))

@@ -34,7 +34,7 @@ from ...job.result_grid import shared_extent
 from ...job.scales import Scales
 from ...runtime.scratch import Checkpoint
 from ...runtime.session import Step, Work
-from ..costs import CostModel, StageCost
+from ..costs import USUAL_MODES, CostModel, StageCost
 from .analysis import ChannelAlms
 from .footprint import UsableSky
 
@@ -271,15 +271,17 @@ def _fade(
 
 
 def masking_costs(model: CostModel) -> list[StageCost]:
-    """There is room for a mode for each input, and the time is that of a usual few."""
+    """The time and the scratch are those of a usual sky."""
     job, lmax, sets = model.job, model.job.geometry.lmax, len(model.field.map_sets)
     bins = narrow_edges(lmax).size + len(model.field.scales.active)
     fitting = model.binning("Fitting the masked sky", bins, fitted=1, outputs=0, masked=False)
     grid = _fading_grid(job, model.field, lmax)
-    band_maps = 4 * grid.pixels * (2 + model.workers * model.components)
+    band_maps = 4 * grid.pixels * (1 + model.workers * model.components / 2)
     fading = StageCost("Fading the masked sky", scratch=model.all_alms + band_maps)
     fading.shared = 12 * model.inputs**2 * (lmax + 1)
     model.add_transforms(fading, job.rings, lmax, 0.5)
-    model.add_transforms(fading, grid, lmax, sets * (4 if is_large(lmax) else 2 * model.inputs))
+    model.add_transforms(
+        fading, grid, lmax, sets * (2 * USUAL_MODES if is_large(lmax) else 2 * model.inputs)
+    )
     model.add_passes(fading, 2 * job.layout.size(), 2 * sets)
     return [fading] if job.saved else [fitting, fading]

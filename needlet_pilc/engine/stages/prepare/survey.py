@@ -35,7 +35,7 @@ def survey(maps: ChannelMaps) -> Footprint:
         job.title("Checking maps", field), [step], lambda: [_scan(maps)], here=True
     )
     session.warn(*(Caution(*record) for record in checkpoint.notes["warnings"]))
-    footprint = make_footprint(f"taper-{field.stokes}", checkpoint, grids, job, session)
+    footprint = make_footprint(checkpoint, grids, job, session)
     if footprint.hidden:
         footprint.key = fingerprint(key, job.run.taper, job.layered, job.geometry)
     return footprint
