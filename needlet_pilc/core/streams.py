@@ -208,6 +208,19 @@ class Bits(Source):
         return ((self.packed.gather(indices >> 3) >> (7 - (indices & 7))) & 1).astype(self.dtype)
 
 
+class PackedFlags(Source):
+    """Where a map is above zero, eight pixels to a byte, as `Bits` reads them."""
+
+    def __init__(self, flags: Source) -> None:
+        super().__init__(1, (flags.length + 7) // 8, np.uint8)
+        self.flags = flags
+
+    def fill(self, start: int, out: Array) -> None:
+        for first, last in spans(out.shape[1], _LOOKUP_SPAN // 8):
+            span = 8 * (start + first), min(8 * (start + last), self.flags.length)
+            out[:, first:last] = np.packbits(self.flags.read(*span) > 0, axis=1)
+
+
 class Records:
     """A one-component store seen as a list of equally shaped records, such as one per cell."""
 

@@ -106,7 +106,10 @@ class Workspace:
         return spans(length, max(1024, self.block // item_bytes // 1024 * 1024))
 
     def copy(self, source: Source, target: Store) -> None:
-        item_bytes = 4 * source.components * source.dtype.itemsize
+        # A byte of packed flags stands for eight pixels.
+        item_bytes = (
+            4 * source.components * (source.dtype.itemsize if source.dtype != np.uint8 else 32)
+        )
         self.each(
             lambda span: target.write(span[0], source.read(*span)),
             self.spans(source.length, item_bytes),

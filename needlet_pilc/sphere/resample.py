@@ -1,13 +1,17 @@
 """Scalar maps, such as masks and labels, seen on another grid or in another frame."""
 
+from functools import cached_property
+
 import numpy as np
 
 from ..core.streams import Array, Bits, InMemory, Source, Span, spans
 from ..core.workspace import Workspace
+from .edges import grown
 from .frames import angles_in, frames_differ
 from .grids import RingGrid
 from .pixelization import Car, Healpix, Pixelization
 
+_NEAR_NSIDE = 256
 _BATCH = 1 << 16  # pixels whose angles are held at once
 # Past this many points along a pixel's side, more no longer change its mean. CAR's pixels do not
 # nest in others, so their mean is a sample in any case.
@@ -51,6 +55,9 @@ class SkyMap:
     def on_grid(self, grid: RingGrid, frame: str | None) -> Source:
         """The value at each pixel's centre."""
         by_rings = isinstance(self.pixelization, Car) and not frames_differ(frame, self.frame)
+        fine = self.nside % _NEAR_NSIDE == 0 and grid.longest_ring >= 16 * _NEAR_NSIDE
+        if fine and isinstance(self.values, Bits) and isinstance(self.pixelization, Healpix):
+            return _NearestFlags(self, grid, frame)
         return (_NearestRing if by_rings else _Nearest)(self, grid, frame)
 
     def on(self, pixelization: Pixelization, frame: str | None, *, average: bool) -> Source:
@@ -90,6 +97,26 @@ class _Nearest(Source):
         for first, last in spans(out.shape[1], _BATCH):
             angles = self.grid.angles(np.arange(start + first, start + last))
             out[:, first:last] = self.sky.at(angles, self.frame)
+
+
+class _NearestFlags(_Nearest):
+    """One look at a coarse map clears a whole run of pixels that is far from any flag."""
+
+    @cached_property
+    def _near(self) -> SkyMap:
+        flags = grown(grown(self.sky.coarse(_NEAR_NSIDE, None) > 0))
+        return SkyMap(InMemory(flags), self.sky.frame)
+
+    def fill(self, start: int, out: Array) -> None:
+        grid, run = self.grid, self.grid.longest_ring // (8 * _NEAR_NSIDE)
+        out[...] = 0
+        for first, last in spans(out.shape[1], _BATCH):
+            starts = np.arange(start + first, start + last, run)
+            near = self._near.at(grid.angles(starts), self.frame)[0]
+            near |= grid.ring_of(starts) != grid.ring_of(starts + run - 1)
+            places = first + np.flatnonzero(np.repeat(near, run)[: last - first])
+            if places.size:
+                out[:, places] = self.sky.at(grid.angles(start + places), self.frame)
 
 
 class _NearestRing(_Nearest):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from skies import random_alm, relative_error
 
-from needlet_pilc.core.streams import InMemory
+from needlet_pilc.core.streams import Bits, InMemory
 from needlet_pilc.core.workspace import Workspace
 from needlet_pilc.domains.local import interpolated
 from needlet_pilc.sphere import windows
@@ -15,6 +15,7 @@ from needlet_pilc.sphere.cells import CellGrid
 from needlet_pilc.sphere.grids import band_grid, healpix_grid
 from needlet_pilc.sphere.ordering import to_ring
 from needlet_pilc.sphere.pixelization import Car
+from needlet_pilc.sphere.resample import SkyMap
 from needlet_pilc.sphere.thinning import thinning
 from needlet_pilc.sphere.transforms import analyse, synthesize
 
@@ -181,3 +182,15 @@ def test_sums_of_alm_in_several_layouts_are_healpys():
     np.testing.assert_allclose(
         found.times(2j).read(), [-2 * expected[1], 2 * expected[0]], atol=1e-5
     )
+
+
+def test_sparse_flags_in_another_frame_are_those_of_each_pixels_direction():
+    flags = np.zeros(12 * 512**2, bool)
+    flags[np.random.default_rng(0).integers(flags.size, size=3000)] = True
+    car = Car(60, 3000, 5400.0, 10800, 900.5, 10000.0)
+    sky = SkyMap(Bits(InMemory(np.packbits(flags)), flags.size), "G")
+    expected = flags[
+        hp.ang2pix(512, *hp.Rotator(coord="CG")(*car.rings().angles(np.arange(car.size)).T))
+    ]
+    assert expected.any()
+    np.testing.assert_array_equal(sky.on(car, "C", average=False).read()[0], expected)

@@ -39,6 +39,7 @@ from ..prepare.whitening import FirstPass, plain_weights
 
 # From this l on, real weights do as well on the whitened maps, which saves making the plain ones.
 _WHITENED_FROM = 200
+_NOISY_FROM = 1500  # past this l, few skies call for weights that vary
 
 
 class _BandSample(NamedTuple):
@@ -174,14 +175,14 @@ def adaptive_costs(model: CostModel, kept: float) -> list[StageCost]:
     scales, sets = model.field.scales, len(model.field.map_sets)
     for band, estimator in zip(scales.bands, scales.estimators, strict=True):
         most = estimator.real_form.freedom + estimator.method.sets
-        usual = min(estimator.freedom, USUAL_DIRECTIONS)
+        usual = min(estimator.freedom, USUAL_DIRECTIONS) * bool(band.window[:_NOISY_FROM].any())
         made = (usual + 1) * model.fitted_sets + len(model.field.outputs) * (usual + 1) - usual
-        model.add_transforms(stage, band.grid, band.lmax, made)
+        model.add_transforms(stage, band.grid, band.lmax, made * bool(usual))
         model.add_passes(stage, band.grid.pixels, 0.2 * sets)
         alms = 8 * model.components * AlmLayout(band.lmax).size() * (usual + 1) * sets
         seconds = stage.seconds
         model.add_cells(stage, band, most, FITTED_ARC)
-        temporary = max(temporary, alms + model.add_cells(stage, band, usual + 1, FITTED_ARC))
+        temporary = max(temporary, usual * (alms + model.add_cells(stage, band, 2, FITTED_ARC)))
         stage.seconds = seconds + band.cells.count * 3e-5
     stage.shared, stage.scratch = pilot.shared, model.all_alms + kept + model.workers * temporary
     return [pilot, stage]

@@ -11,6 +11,7 @@ from ....sphere.alm import AlmLayout, FilteredAlm
 from ....sphere.frames import frames_differ
 from ....sphere.grids import RingGrid
 from ....sphere.holes import deepest_fill, fill_margin
+from ....sphere.pixelization import Car
 from ....sphere.transforms import analyse, rotate, rotation_bytes
 from ...job.channels import MapSet
 from ...job.input_filters import holds_window
@@ -142,6 +143,8 @@ def analysis_cost(model: CostModel) -> StageCost:
             + min(margin, grid.size) * (4 * model.components + 6)
             + 8e6 * bool(channel.spec.splits)
         )
+        # Flipping a CAR image, and blanking it by its `ivar`, take several passes.
+        stage.seconds += isinstance(grid, Car) * len(maps) * model.components * grid.size * 2e-8
         if nested:
             model.add_reordering(stage, nside, model.components)
         if frames_differ(frame, job.geometry.frame):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ....core.errors import Findings
-from ....core.streams import Array, Bits, Computed, Source, Span
+from ....core.streams import Array, Bits, Computed, PackedFlags, Source, Span
 from ....io.maps.opening import StoredMap
 from ....io.tables.catalogues import Catalogue
 from ....sphere.discs import Discs
@@ -40,14 +40,10 @@ class Holes:
     def on(self, grid: Grid, nested: bool = False) -> Bits:
         """Flags in a channel's own pixel order."""
         if (grid, nested) not in self._flags:
-            flags, workspace = self._unpacked(grid, nested), self.session.workspace
-            name, size = f"holes-{grid_name(grid)}-{nested:d}", (flags.length + 7) // 8
-            store = self.session.lasting.temporary(name, 1, size, np.uint8)
-            workspace.each(
-                lambda span: store.write(span[0] // 8, np.packbits(flags.read(*span) > 0, axis=1)),
-                workspace.spans(flags.length, 64),
+            flags, name = self._unpacked(grid, nested), f"holes-{grid_name(grid)}-{nested:d}"
+            self._flags[grid, nested] = Bits(
+                self.session.keep(name, PackedFlags(flags)), flags.length
             )
-            self._flags[grid, nested] = Bits(store, flags.length)
         return self._flags[grid, nested]
 
     def _unpacked(self, grid: Grid, nested: bool) -> Source:

@@ -15,7 +15,6 @@ from ....domains.pixel import region_moments
 from ....ilc.methods import METHODS, gram_matrix
 from ....ilc.solver import Estimator, variance
 from ....sphere.dipole import WithDipole, dipole_in, directions
-from ....sphere.resample import SkyMap
 from ...job.channels import MapSet
 from ...runtime.scratch import Checkpoint, fingerprint
 from ...runtime.session import Step, Work
@@ -38,7 +37,7 @@ def fit_dipoles(maps: ChannelMaps, footprint: Footprint, usable: UsableSky) -> D
     step = Step("dipoles-T", "monopoles and dipoles", key, shapes | {"spread": (3, 3, np.float64)})
 
     def work() -> list[Work]:
-        return [partial(_fit, maps, footprint, usable.weight)]
+        return [partial(_fit, maps, footprint, usable)]
 
     (checkpoint,) = session.run_steps(job.title("Fitting dipoles", field), [step], work, here=True)
     return Dipoles(
@@ -49,7 +48,7 @@ def fit_dipoles(maps: ChannelMaps, footprint: Footprint, usable: UsableSky) -> D
 def _fit(
     maps: ChannelMaps,
     footprint: Footprint,
-    usable: SkyMap | None,
+    usable: UsableSky,
     checkpoint: Checkpoint,
     workspace: Workspace,
 ) -> None:
@@ -63,7 +62,7 @@ def _fit(
                 )
                 for k in members
             ]
-            weight = usable.on(*grid, average=False) if usable else None
+            weight = usable.on(grid)
             if present := footprint.present(grid):
                 weight = Product(weight, present) if weight else present
             shapes = directions(grid[0].rings())
@@ -127,6 +126,7 @@ def dipoles_cost(model: CostModel) -> StageCost:
     stage = StageCost("Fitting dipoles", scratch=model.unpacked + sum(4 * m.length for m in nested))
     model.add_passes(stage, finest, len(model.field.map_sets))
     stage.per_thread *= 1 + 3 / model.inputs
+    stage.seconds += 2e-8 * sum(m.length for m in model.stored)
     if nested:
         model.add_reordering(stage, max(m.nside for m in nested), 1)
     return stage

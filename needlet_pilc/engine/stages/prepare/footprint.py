@@ -7,9 +7,20 @@ from functools import cached_property
 import numpy as np
 
 from ....core.errors import InputError
-from ....core.streams import Array, Bits, Combination, Computed, Product, Source, Span, Store
+from ....core.streams import (
+    Array,
+    Bits,
+    Combination,
+    Computed,
+    PackedFlags,
+    Product,
+    Source,
+    Span,
+    Store,
+)
 from ....core.workspace import Workspace
 from ....io.hdf5 import Shape
+from ....sphere.frames import frames_differ
 from ....sphere.holes import Completed
 from ....sphere.resample import SkyMap
 from ....sphere.taper import TAPER_DEGREES, Taper, coarse_nside, find_taper
@@ -42,6 +53,7 @@ class Footprint:
     #: For each channel, the share of its own sky that others lack.
     dropped: Sequence[float] = ()
     key: str = ""  # the fingerprint of what it was made from
+    observed: Sequence[Grid] = ()  # the channels' grids
     depths: dict[Grid, dict[Span, int]] = field(default_factory=dict)  # see `Completed`
 
     def completed(self, sky: Source, grid: Grid) -> Source:
@@ -146,7 +158,7 @@ def make_footprint(
     lacking = [(grid, digest(scanned[grid_name(grid)])) for grid in partial]
     key, footprint = (
         fingerprint(lacking, grids, result, job.run.taper, job.layered),
-        Footprint(flags),
+        Footprint(flags, observed=grids),
     )
     size = 12 * coarse_nside([grid[0] for grid in partial]) ** 2
     step = Step(f"survey-edge-{key[:12]}", "", key, {"depth": (1, size, np.float64)}, shared=True)
@@ -169,7 +181,11 @@ def make_footprint(
         hidden.append(_zeros_of(footprint.taper))
         shared = float(np.mean(depth > depth.min()))
         footprint.dropped = [1 - shared / max(own, shared) for own in scanned.notes["shares"]]
-    footprint.hidden = Combination([(1, source) for source in hidden])
+    footprint.hidden = hidden[0]
+    if hidden[1:] or not isinstance(hidden[0], Bits):
+        packed = PackedFlags(Combination([(1, source) for source in hidden]))
+        kept = session.keep_shared(f"survey-hidden-{key[:12]}", key, packed)
+        footprint.hidden = Bits(kept, result[0].size)
     return footprint
 
 
@@ -198,6 +214,15 @@ class UsableSky:
             return self.mask
         weight = Product(taper, taper)
         return self.on_result(Product(weight, self.mask.values) if self.mask else weight)
+
+    def on(self, grid: Grid) -> Source | None:
+        """The weight on a channel's grid. From another frame, a large map is slow to look up."""
+        taper, (own, frame) = self.footprint.tapers.get(grid), self.job.geometry.grid
+        holds_footprint = own.sky_fraction == 1 or (own, frame) in self.footprint.observed
+        if taper is None or not (holds_footprint and frames_differ(frame, grid[1])):
+            return self.weight.on(*grid, average=False) if self.weight else None
+        weight = Product(taper, taper)
+        return Product(weight, self.mask.on(*grid, average=False)) if self.mask else weight
 
     @property
     def of_pixels(self) -> Source | None:

@@ -19,6 +19,7 @@ from .levels import check_levels, known_share, sample
 from .unpacking import NativeMap
 
 _SAMPLES = 100
+_TAPER_SECONDS = 1.5e-7  # of one core, for each pixel of the result
 
 
 def survey(maps: ChannelMaps) -> Footprint:
@@ -122,4 +123,6 @@ def survey_cost(model: CostModel) -> StageCost:
         scratch=model.unpacked + 4 * finest,
     )
     stage.seconds = sum(4 * m.components * m.length for m in model.stored) * BYTE_SECONDS / 2
+    if any(m.pixelization.sky_fraction < 1 for m in model.stored):
+        stage.seconds += _TAPER_SECONDS * model.pixels
     return stage
