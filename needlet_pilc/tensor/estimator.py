@@ -18,8 +18,9 @@ from ..ilc.varying_spectra import Measured, VaryingSpectra, amplitudes, tracers
 
 # Weights rest on so many modes for each channel, and then cancel about 2 % of the power by chance.
 _MODES_PER_CHANNEL = 100
-# A bias is the same in all modes, so it is charged in proportion to their number.
-_CAUTION_PER_MODE = 0.25
+# A bias is the same in all modes, so it is charged in proportion to their number. This gives
+# the least error when half of what the foregrounds could leave counts as one.
+_CAUTION_PER_MODE = 0.125
 _ROUNDING = 1e-12
 
 

@@ -34,6 +34,10 @@ _FILLING_ERROR = 0.2
 _CHANCE_FACTOR = 1.3
 
 
+def _usual_width(coverage: Coverage) -> int:
+    return max(_NARROWEST_BIN, resolved_width(coverage.share))
+
+
 class MaskedFit:
     """Making one measures the data, and simulates them. Bandpowers are in uK^2.
 
@@ -70,6 +74,11 @@ class MaskedFit:
         self.linear = self.likelihood.near(self.best)
         #: The second is what r changes by for each unit of each bandpower.
         self.r, self.weights = float(self.best[0]), self.linear.weights[0]
+
+    @property
+    def counts(self) -> Array:
+        """The independent modes of B in each bin."""
+        return np.asarray(self.kept * self.modes.counts)
 
     @property
     def is_filtered(self) -> bool:
@@ -172,36 +181,60 @@ class MaskedFit:
 
     def _choose_bins(self, mask: Array, name: str) -> None:
         """Those of which the map-maker leaves next to nothing are dropped."""
-        skies, coverage = self.skies, self.skies.coverage(mask)
-        width = max(_NARROWEST_BIN, resolved_width(coverage.share))
-        edges, lost = self._edges(coverage, width), 1
+        skies, coverages = self.skies, self.skies.coverages(mask)
+        coverage, lost = coverages[0], 1
+        edges = self._edges(coverage)
+        if coverages[1:]:
+            with skies.session.stage(f"Weighting by depth ({name})", len(coverages)) as advance:
+                variances = []
+                for own in coverages:
+                    variances.append(self._forecast(own, edges))
+                    advance(self.modes.description)
+            coverage = coverages[np.argmin(variances)]
         while lost:
-            if edges.size <= _FEWEST_BINS:
-                raise InputError(
-                    f"l = {edges[0]} to {edges[-1] - 1} does not hold {_FEWEST_BINS} bins, which "
-                    f"are best {width} wide on {100 * coverage.share:.2g} % of the sky; lower "
-                    "`lmin`, or raise `lmax` if the maps' nside and beam allow it"
-                )
-            with skies.session.stage(f"Coupling multipoles ({name})", 1) as advance:
-                self.modes = MaskedModes(skies.nside, edges, coverage, self.request.transfer)
-                advance(f"{edges.size - 1} bins")
-            self.active = self.request.active(edges, width)
-            for first in edges[:-1][self.active.sum(axis=1) < 2]:
-                raise InputError(
-                    f"fewer than two channels serve the bin from l = {first}; leave it out"
-                )
+            self._use(coverage, edges)
             alms = skies.simulated
             self.observed = Observed(self.request, alms, self.modes, name) if alms else None
             lost = self.observed.lost_bins(self.active) if self.observed else 0
             edges = edges[lost:]
-        #: The share of each bin's modes that the map-maker leaves, and their number.
-        self.kept = (
-            self.observed.kept_modes(self.active) if self.observed else np.ones(len(self.active))
-        )
-        self.counts = self.kept * self.modes.counts
+        if self.observed:
+            self.kept = self.observed.kept_modes(self.active)
 
-    def _edges(self, coverage: Coverage, width: int) -> Array:
-        request, settings = self.request, self.request.settings
+    def _use(self, coverage: Coverage, edges: Array) -> None:
+        width = _usual_width(coverage)
+        if edges.size <= _FEWEST_BINS:
+            raise InputError(
+                f"l = {edges[0]} to {edges[-1] - 1} does not hold {_FEWEST_BINS} bins, which are "
+                f"best {width} wide on {100 * coverage.share:.2g} % of the sky; lower `lmin`, or "
+                "raise `lmax` if the maps' nside and beam allow it"
+            )
+        self.active = self.request.active(edges, width)
+        for first in edges[:-1][self.active.sum(axis=1) < 2]:
+            raise InputError(
+                f"fewer than two channels serve the bin from l = {first}; leave it out"
+            )
+        self.modes = MaskedModes(self.skies.nside, edges, coverage, self.request.transfer)
+        #: The share of each bin's modes that the map-maker leaves.
+        self.kept = np.ones(len(self.active))
+
+    def _forecast(self, coverage: Coverage, edges: Array) -> float:
+        """The variance of r under a weight, roughly and without simulations."""
+        self._use(coverage, edges)
+        total, noise = map(self.modes.products, np.split(self.skies.masked(self.modes)[:, 1], 2))
+        estimator, tensor = (
+            self._estimator(total, noise, noise),
+            self.modes.windows @ self.request.theory.tensor[1],
+        )
+        of_all, of_noise, possible = spread_of(
+            estimator.forms(total, noise).cautious, np.array([total, noise, estimator.feared])
+        )
+        weights = self.counts * tensor / (of_all**2 + of_noise**2) / 2
+        return float(
+            1 / (weights @ tensor) + (_MODEL_ERROR * weights @ possible / (weights @ tensor)) ** 2
+        )
+
+    def _edges(self, coverage: Coverage) -> Array:
+        request, settings, width = self.request, self.request.settings, _usual_width(coverage)
         # Below the second channel's start, there is nothing to clean with.
         starts = sorted(channel.spec.lmin for channel in request.job.fields[0].channels)
         lmin = max(settings.lmin or width, starts[1] and starts[1] + start_margin(width))
@@ -234,7 +267,7 @@ class MaskedFit:
             ) + self._shared
 
         total, noise = spectra(self.data[:, 1])
-        self.estimator = self._estimator(total, noise)
+        self.estimator = self._estimator(total, noise, noise - self._shared * split[:, None])
         forms = self.estimator.forms(total, noise)
         self._unturned = power_of(forms.plain, total - noise)
         made = self.observed.parity(forms.plain) if self.observed else 0 * self.kept
@@ -255,16 +288,15 @@ class MaskedFit:
         #: The residual that the model expects in combinations that are below the noise.
         self.hidden = power_of(forms.cautious, self.estimator.likely)
 
-    def _estimator(self, total: Array, noise: Array) -> BandpowerEstimator:
+    def _estimator(self, total: Array, noise: Array, seen: Array) -> BandpowerEstimator:
+        """`seen` is the part of the noise that splits show, where a channel has any."""
         job, channels = self.request.job, self.request.job.fields[0].channels
         if self.counts.sum() < _FEWEST_MODES_PER_CHANNEL * len(channels):
             raise InputError(
                 f"this sky holds about {self.counts.sum():.0f} B modes, too few to fit the "
                 f"weights of {len(channels)} channels; use more sky or fewer channels"
             )
-        own = np.einsum(
-            "bkk->k", noise - self._shared * np.array([[bool(c.spec.splits)] for c in channels])
-        )
+        own = np.einsum("bkk->k", seen)
         for k in np.flatnonzero(
             (own <= 1e-12 * np.einsum("bkk->k", total)) & self.active.any(axis=0)
         ):

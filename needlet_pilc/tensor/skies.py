@@ -8,6 +8,7 @@ from ..core.errors import Findings
 from ..core.streams import Array, InMemory
 from ..core.workspace import Workspace
 from ..engine.job.channels import MapSet
+from ..engine.runtime.scratch import digest
 from ..engine.runtime.session import Session
 from ..engine.stages.prepare.cleaning import Cleaning
 from ..engine.stages.prepare.depth import Depth, depth_of
@@ -28,6 +29,8 @@ _LEAST_TAPER = 0.99
 _SMOOTHING_LMAX, _SMOOTHING_FWHM = 64, 8 * 60.0
 _SMALLER_SHARE = 2 / 3
 _TELLING = np.array([40, 60, 80, 100])  # the multipoles that say most of r
+# Removing the foregrounds' residual makes the noise count for more than it does in a cleaned map.
+_NOISE_FACTORS = (1, 8, 64)
 _LEAST_DEPTH = 1e-3
 
 
@@ -59,15 +62,17 @@ class ChannelSkies:
         self.session.warn(*findings.warnings)
         return mask
 
-    def coverage(self, mask: Array) -> Coverage:
-        """The weight on the sky under a mask."""
-        settings, depth = self.request.settings, self._depth
+    def coverages(self, mask: Array) -> list[Coverage]:
+        """Weights on the sky under a mask, which follow the depth more and more closely."""
+        settings, depth, found = self.request.settings, self._depth, {}
         with Workspace(self.session.workspace.threads) as workspace:
-            found = find_coverage([], InMemory(mask), settings.apodize, workspace)
+            even = find_coverage([], InMemory(mask), settings.apodize, workspace)
             if depth is None or not settings.depth_weight:
-                return found
-            ratios = noise_over_cmb(depth, "B", _TELLING)
-            return by_depth(found, {"EB": (depth.values, ratios)}, Healpix(self.nside), workspace)
+                return [even]
+            for ratios in np.outer(_NOISE_FACTORS, noise_over_cmb(depth, "B", _TELLING)):
+                own = by_depth(even, {"EB": (depth.values, ratios)}, Healpix(self.nside), workspace)
+                found[own.weight and digest(own.weight.values)] = own
+        return [*found.values()]
 
     @cached_property
     def _depth(self) -> Depth | None:
