@@ -18,6 +18,7 @@ from .common import (
     Memory,
     Ordering,
     Quiet,
+    Sacc,
     ScratchFolder,
     Threads,
     Unit,
@@ -43,7 +44,11 @@ _TEMPLATE = "a result of `apply`, or a table of l and C_l of BB in uK^2."
 def spectra(
     result: Annotated[Path, typer.Argument(metavar="MAP", help="A result, or any map file.")],
     other: Annotated[
-        Path | None, typer.Argument(metavar="OTHER", help="A second one, for cross-spectra.")
+        Path | None,
+        typer.Argument(
+            metavar="OTHER",
+            help="A second one, for cross-spectra, or the run file for --splits and --simulations.",
+        ),
     ] = None,
     output: Annotated[
         Path | None, output_option("FILE", "Write the table here, not to the screen.")
@@ -59,6 +64,18 @@ def spectra(
         option("L", "The last multipole. Default: 2 nside, or where the map or its beam ends."),
     ] = None,
     depth_weight: DepthWeight = True,
+    splits: Annotated[
+        bool,
+        typer.Option("--splits", help="Give the mean cross-spectrum between a result's splits."),
+    ] = False,
+    simulations: Annotated[
+        bool,
+        typer.Option("--simulations", help="Undo the transfer and noise that simulations show."),
+    ] = False,
+    covariance: Annotated[
+        Path | None, option("FILE", "Write the covariance of all bins and spectra here, as text.")
+    ] = None,
+    sacc: Sacc = None,
     fwhm: Annotated[
         float | None, option("ARCMIN", "The Gaussian beam of a map that is not a result.")
     ] = None,
@@ -110,13 +127,22 @@ def spectra(
     """
     from ..io.files import check_text_output, replacing, writing
     from ..power.measuring import spectra as measure
+    from ..power.sacc_file import check_sacc_output
 
     if not fit_r and (noise or foreground or lensing is not None):
         raise InputError("--noise, --foreground and --lensing are for --fit-r")
-    if output:
-        read = (result, other, mask, noise, foreground, beam, other_beam)
-        check_text_output(output, [path for path in read if path])
+    taken = [path for path in (result, other, mask, noise, foreground, beam, other_beam) if path]
+    for path in filter(None, (output, covariance)):
+        check_text_output(path, taken)
+        taken.append(path)
+    if sacc:
+        check_sacc_output(sacc, taken)
     second: Any = other
+    run: Path | bool = True
+    if other and other.suffix.lower() == ".toml":
+        if not (splits or simulations):
+            raise InputError(f"{other}: a run file is for --splits or --simulations")
+        run, second = other, None
     if other_fwhm is not None or other_beam:
         if other is None:
             raise InputError("--other-fwhm and --other-beam describe a second map; give one")
@@ -127,6 +153,7 @@ def spectra(
     described["zero_is_missing"] = zero_is_missing or None
     keys: dict[str, Any] = {"mask": mask, "apodize": apodize, "progress": progress_for(quiet)}
     keys |= {"memory": memory, "threads": threads, "scratch": scratch, "depth_weight": depth_weight}
+    described |= {"splits": splits and run, "simulations": simulations and run}
     found = measure(
         result, second, bins=whole_numbers(bins), lmin=lmin, lmax=lmax, **keys, **described
     )
@@ -139,6 +166,11 @@ def spectra(
         )
         text += "".join(f"# {line}\n" for line in _fit_lines(fit))
         text += "".join(f"# warning: {' '.join(line.split())}\n" for line in fit.warnings)
+    if sacc:
+        found.to_sacc(sacc)
+    if covariance:
+        with replacing([covariance]) as (draft,), writing(covariance):
+            draft.write_text(found.covariance_table(), encoding="utf-8", errors="replace")
     if output is None:
         typer.echo(text, nl=False)
         return

@@ -109,10 +109,16 @@ class InMemory(Store):
 
 
 class Computed(Source):
-    """A float32 stream whose columns from start to stop are what a function returns."""
+    """A stream whose columns from start to stop are what a function returns."""
 
-    def __init__(self, components: int, length: int, compute: Callable[[int, int], Array]) -> None:
-        super().__init__(components, length)
+    def __init__(
+        self,
+        components: int,
+        length: int,
+        compute: Callable[[int, int], Array],
+        dtype: DTypeLike = np.float32,
+    ) -> None:
+        super().__init__(components, length, dtype)
         self.compute = compute
 
     def fill(self, start: int, out: Array) -> None:

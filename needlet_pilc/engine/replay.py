@@ -31,7 +31,7 @@ from .settings.run_file import Description, read_description, validated
 
 # The keys that are the new run's own. All others are the result's.
 _OWN = ("output", "fits", "memory", "threads", "workers", "scratch", "simulations")
-_OWN_IN_CHANNEL = (
+OWN_IN_CHANNEL = (
     "file", "splits", "noise", "unit", "ordering", "frame", "convention", "extension", "columns",
     "zero_is_missing", "ivar", "simulated_signal", "simulated_noise",
 )  # fmt: skip
@@ -87,13 +87,13 @@ def prepare_replay(path: Path, other: Description) -> Job:
         kept = {
             key: value
             for key, value in original.items()
-            if key not in (*_OWN_IN_CHANNEL, "fit_file")
+            if key not in (*OWN_IN_CHANNEL, "fit_file")
         }
         for table in {"beam", "bandpass"} & kept.keys():
             kept[table] = saved.array(datasets.channel_table(k, table))
         if "bandpass" in kept:
             kept["bandpass"] = RecordedBandpass(file=kept["bandpass"])
-        channels.append(kept | {key: getattr(spec, key) for key in _OWN_IN_CHANNEL})
+        channels.append(kept | {key: getattr(spec, key) for key in OWN_IN_CHANNEL})
     run = validated(
         Run,
         _embedded(stored, saved) | {k: getattr(given, k) for k in _OWN} | {"channel": channels},

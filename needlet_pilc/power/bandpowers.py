@@ -1,6 +1,7 @@
 """Measured bandpowers: their errors, their table, and the fit of r to them."""
 
-from collections.abc import Callable, Mapping, Sequence
+import os
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -12,11 +13,11 @@ from ..core.progress import Progress
 from ..core.streams import Array
 from ..io.tables.text import read_numbers
 from ..sky.theory import cmb_spectra, highest_multipole, tensor_spectra
+from .estimate import Estimate
 from .likelihood import TensorFit, fit_tensor
-from .master.estimator import Master, Measurement
+from .master.estimator import Master
+from .sacc_file import write_sacc
 
-_ORDER = ("TT", "EE", "BB", "TE", "TB", "EB")
-_REVERSED = ("ET", "BT", "BE")
 _PURE_B = "Pure B is noisiest at the lowest l, which count for less within their bin"
 _NO_FOREGROUND = Caution(
     "no_foreground_term",
@@ -46,17 +47,10 @@ class Spectra:
         warnings: What deserves a look before the spectra are used.
     """
 
-    def __init__(
-        self, master: Master, measured: Mapping[str, Measurement], origin: Origin, shown: Progress
-    ) -> None:
-        self._master, self._origin, self._shown = master, origin, shown
-        self._units = list(origin.units)
+    def __init__(self, master: Master, estimate: Estimate, origin: Origin, shown: Progress) -> None:
+        self._master, self._estimate, self._origin, self._shown = master, estimate, origin, shown
+        self._units, self._values, self._noise = list(origin.units), estimate.values, estimate.noise
         self.estimator = origin.estimator
-        self._is_cross = "cross" in measured
-        self._measured = measured["cross" if self._is_cross else "sky0"]
-        self._values = self._measured.values
-        self._autos = measured["sky0"], measured["sky1" if self._is_cross else "sky0"]
-        self._noise = measured["noise"].values if "noise" in measured else None
         self.warnings = list(origin.warnings)
 
     def __repr__(self) -> str:
@@ -66,7 +60,7 @@ class Spectra:
     @property
     def names(self) -> list[str]:
         """The spectra that were measured, such as "EE", "BB" and "EB"."""
-        return [name for name in _ORDER + _REVERSED * self._is_cross if name in self._values]
+        return [*self._values]
 
     @property
     def edges(self) -> Array:
@@ -95,7 +89,7 @@ class Spectra:
     def noise(self, name: str) -> Array | None:
         """A spectrum of the result's noise map as (bins,) in `unit`, or None without such a map.
 
-        It is not subtracted from the map's own.
+        It is not subtracted from the map's own. Spectra of splits or with simulations have none.
 
         Args:
             name: One of `names`.
@@ -103,18 +97,34 @@ class Spectra:
         return self._noise[self._known(name)] if self._noise else None
 
     def sigma(self, name: str) -> Array:
-        """A rough error as (bins,) in `unit`, from each bin's number of modes and their power.
+        """The error as (bins,) in `unit`, which is the root of the diagonal of `covariance`.
 
         Args:
             name: One of `names`.
         """
-        first, second = (
-            auto.levels[2 * field]
-            for auto, field in zip(self._autos, self._known(name), strict=True)
+        return np.asarray(np.sqrt(self._estimate.variances[self._known(name)]))
+
+    def covariance(self, names: str | Sequence[str] | None = None) -> Array:
+        """The covariance between bins and spectra, as a square matrix in `unit` squared.
+
+        Args:
+            names: One or more of `names`, by default all. The rows are the bins of each in turn.
+        """
+        wanted = [names] if isinstance(names, str) else names or self.names
+        return self._estimate.covariance([*map(self._known, wanted)])
+
+    def windows(self, name: str, source: str | None = None) -> Array:
+        """The matrix, of shape (bins, multipoles from 0), that takes C_l to the mean bandpowers.
+
+        Args:
+            name: One of `names`.
+            source: The spectrum whose C_l it takes, by default `name`. That of "BB" from "EE" is
+                what the subtraction of leaked E leaves.
+        """
+        source = self._known(source or name)
+        return np.asarray(
+            sum(self._estimate.windows(self._known(name), s) for s in {source, source[::-1]})
         )
-        shared, master = self._measured.levels.get(name, self[name]), self._master
-        variance = (first * second + shared**2) / master.modes_of(name) * master.scatter.inflation
-        return np.asarray(np.sqrt(variance + self._measured.leak_variance * (name == "BB")))
 
     def expected(self, name: str, theory: Array) -> Array:
         """The mean bandpowers, as (bins,), of skies that have a given spectrum.
@@ -128,7 +138,8 @@ class Spectra:
             raise InputError(f"the theory must be a C_l from l = 0 to {self.edges[-1] - 1} or more")
         if not np.isfinite(theory[2:]).all():
             raise InputError("the theory must be finite from l = 2 on")
-        return self._master.expected({self._known(name): np.asarray(theory)})[name]
+        windows = self.windows(name)[:, 2 : len(theory)]
+        return np.asarray(windows @ theory[2 : 2 + windows.shape[1]])
 
     def table(self) -> str:
         """Text that `numpy.loadtxt` reads. The last comment names the columns."""
@@ -136,6 +147,7 @@ class Spectra:
         columns |= {f"sigma_{name}": self.sigma(name) for name in self.names}
         if self._noise:
             columns |= {f"noise_{name}": self._noise[name] for name in self.names}
+        columns |= self._estimate.corrections
         notes = [
             self._origin.title,
             self.estimator,
@@ -144,11 +156,38 @@ class Spectra:
             *(f"warning: {message}" for message in self.warnings),
         ]
         lines = ["# " + " ".join(note.split()) for note in notes]
-        lines.append("# l_min l_max      l" + "".join(f"{name:>14}" for name in columns))
+        lines.append("# l_min l_max      l" + "".join(f" {name:>13}" for name in columns))
         for b, row in enumerate(np.transpose([*columns.values()])):
             place = f"{self.edges[b]:7d} {self.edges[b + 1] - 1:5d} {self.ell[b]:6.1f}"
             lines.append(place + "".join(f"{value:14.6e}" for value in row))
         return "\n".join(lines) + "\n"
+
+    def covariance_table(self) -> str:
+        """`covariance()` as text that `numpy.loadtxt` reads."""
+        rows = (" ".join(f"{value:.8e}" for value in row) for row in self.covariance())
+        order = f"the {self.ell.size} bins of each of {', '.join(self.names)} in turn"
+        return "\n".join([f"# The covariance of {order}, in ({self.unit})^2", *rows, ""])
+
+    def to_sacc(self, path: str | os.PathLike[str]) -> Path:
+        """Write the spectra with their windows and covariance. It needs the extra `sacc`.
+
+        Args:
+            path: The SACC file, in FITS format. It may replace an earlier one, and no other file.
+        """
+        windows = {name: self.windows(name) for name in self.names}
+        about: dict[str, str | float] = {
+            "estimator": self.estimator,
+            "noise_removed": self._estimate.is_noise_free,
+        }
+        return write_sacc(
+            path,
+            self.ell,
+            self._values,
+            windows,
+            self.covariance(),
+            units=self._units,
+            metadata=about,
+        )
 
     def fit_r(
         self,
@@ -162,7 +201,7 @@ class Spectra:
         Args:
             noise: The noise's BB in uK_CMB^2, as (bins,) or one number, or the `Spectra` of a noise
                 map that went through the same weights. By default it is the result's own, and
-                none between two results.
+                none between two results, between splits or after simulations of it.
             foreground: The same for a template of the foregrounds that are left.
             lensing: The share of the lensing BB that is in the maps.
 
@@ -174,17 +213,13 @@ class Spectra:
             raise InputError(f"r is fitted to maps in uK_CMB, and these spectra are in {self.unit}")
         if not 0 <= lensing < np.inf:
             raise InputError("the share of lensing must be 0 or more")
-        if noise is None and not self._is_cross and not self._noise:
+        if noise is None and not (self._estimate.is_noise_free or self._noise):
             raise InputError(
-                "the noise would be taken for r: give `noise` (--noise), run with `splits`, or fit "
-                "the spectra between two results with independent noise"
+                "the two maps are copies of one, so their noise would be taken for r"
+                if len(self._units) > 1
+                else "the noise would be taken for r: give `noise` (--noise), run with `splits`, "
+                "or fit the spectra between two results with independent noise"
             )
-        if (
-            noise is None
-            and self._is_cross
-            and np.allclose(self._autos[0].values["BB"], measured, 1e-3, 0)
-        ):
-            raise InputError("the two maps are copies of one, so their noise would be taken for r")
         # A spectrum of one noise map scatters too.
         drawn = isinstance(noise, Spectra) or noise is None
         given = self.noise("BB") if noise is None else noise
@@ -207,16 +242,11 @@ class Spectra:
         return replace(fit, warnings=tuple(cautions))
 
     def _variance_of_bb(self, drawn_noise: Array) -> Callable[[Array], Array]:
-        """As a function of the model. Leaked E, and noise that two results do not share, add."""
-        first, second = (np.maximum(auto.values["BB"] - self["BB"], 0) for auto in self._autos)
+        """As a function of the model: the covariance's own, with the model in place of the data."""
         modes = self._master.modes_of("BB")
-
-        def variance(model: Array) -> Array:
-            both = model + self._measured.leak
-            of_maps = (both + first) * (both + second) + both**2
-            return np.asarray((of_maps + 2 * drawn_noise**2) / modes + self._measured.leak_variance)
-
-        return variance
+        level = self.sigma("BB") * np.sqrt(modes / 2)
+        rest = np.maximum(level - self._estimate.smoothed["BB"], -level / 2)
+        return lambda model: 2 * ((model + rest) ** 2 + drawn_noise**2) / modes
 
     def _bb_of(self, given: "Spectra | Array | float", what: str) -> Array:
         if isinstance(given, Spectra):

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from typing import Annotated, Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from ..engine.job.scalar_maps import open_mask
 from ..engine.result import Result, ResultOrPath
 from ..engine.settings.description import MapOrPath
 from ..engine.settings.resources import Resources
-from ..engine.settings.run_file import validated
+from ..engine.settings.run_file import Description, validated
 from ..engine.settings.values import Count, Multipoles, NotNegative
 from ..io.files import check_unchanged, user_path
 from ..io.maps.opening import MapOpener
@@ -26,10 +27,13 @@ from ..sphere.resample import SkyMap
 from .bandpowers import Origin, Spectra
 from .coverage import Coverage, find_coverage, mask_on_grid, mask_on_sky
 from .depth import by_depth, joint_depth, noise_over_cmb
+from .estimate import Estimator
 from .map_sky import MapDescription, MapSky
 from .master.binning import bin_edges, resolved_width
+from .master.covariance import covariance_bytes
 from .master.estimator import Master, master_bytes
-from .result_sky import ResultSky, workspace_beside
+from .replayed import Replayed, Simulated
+from .result_sky import ResultSky, scratch_beside, workspace_beside
 from .sky import MeasurableSky
 
 MapLike = ResultOrPath | Array | Sequence[Any] | Mapping[str, Any]
@@ -60,6 +64,8 @@ def spectra(
     lmin: int | None = None,
     lmax: int | None = None,
     depth_weight: bool = True,
+    splits: bool | Description = False,
+    simulations: bool | Description = False,
     fwhm: float | None = None,
     beam: str | os.PathLike[str] | Array | Mapping[str, Any] | None = None,
     pixel_window: bool | None = None,
@@ -93,6 +99,10 @@ def spectra(
         lmax: The last multipole. The default is 2 nside, or less if the map or its beam ends
             before that.
         depth_weight: Whether to weight the sky by its depth, if a result's channels had `ivar`.
+        splits: Whether to give the mean of the cross-spectra between a result's splits, which has
+            no noise bias. They are those of the result's run, or of a run that is given here.
+        simulations: Whether to undo the transfer function and subtract the noise, from simulations
+            that go through a result's weights. They are those of its run, or of a run given here.
         fwhm: The map's Gaussian beam in arcmin.
         beam: In place of `fwhm`, a table of B_l from l = 0, as a file or an array.
         pixel_window: Whether the map is smoothed by its pixel window. By default it is.
@@ -109,7 +119,8 @@ def spectra(
             map holds any power, by default 3 nside - 1.
 
     Returns:
-        The spectra by name, as in `found["BB"]`, with their multipoles `ell` and errors `sigma`.
+        The spectra by name, as in `found["BB"]`, with their multipoles `ell`, their errors
+        `sigma`, and their `covariance` and `windows`.
     """
     keys = {"mask": mask, "apodize": apodize, "bins": bins, "lmin": lmin, "lmax": lmax}
     keys |= {"memory": memory, "threads": threads, "scratch": scratch, "depth_weight": depth_weight}
@@ -120,10 +131,19 @@ def spectra(
     request = Request(_open_skies(result, other, description, findings), settings, findings)
     first, maps = request.skies[0], [sky for sky in request.skies if isinstance(sky, MapSky)]
     held = request.memory + sum(sky.overhead for sky in maps)
-    with workspace_beside(first.path, first.nside, settings, held) as workspace:
+    with ExitStack() as stack:
+        workspace = stack.enter_context(workspace_beside(first.path, first.nside, settings, held))
+        parts, simulated = list[ResultSky](), None
+        if splits is not False or simulations is not False:
+            if other is not None or not isinstance(first, ResultSky):
+                raise InputError("`splits` and `simulations` need one result, for its weights")
+            folder = stack.enter_context(scratch_beside(first.path, settings))
+            replayed = Replayed(first, folder.path, settings, held, findings)
+            simulated = None if simulations is False else Simulated(replayed, simulations)
+            parts = [] if splits is False else replayed.splits(splits, shown)
         for number, sky in enumerate(maps):
             sky.unpack(request.fields, f"given{number}", workspace)
-        found = request.measure(workspace, shown)
+        found = request.measure(workspace, shown, parts, simulated)
     for sky in maps:
         check_unchanged(sky.files)
     for message in found.warnings:
@@ -275,41 +295,53 @@ class Request:
 
     @property
     def memory(self) -> int:
-        """The bytes of the binned couplings."""
-        return master_bytes(self._edges(1.0), self.band_limit, self.fields)
+        """The bytes of the binned couplings and of their covariance."""
+        edges, reach = self._edges(1.0), self.band_limit
+        return master_bytes(edges, reach, self.fields) + covariance_bytes(edges, reach)
 
-    def measure(self, workspace: Workspace, progress: Progress) -> Spectra:
-        maps = {f"sky{k}": self._on_grid(sky) for k, sky in enumerate(self.skies)}
-        first, cross = self.skies[0], len(self.skies) > 1
-        if not cross and first.has_noise:
-            maps["noise"] = first.untapered(self.fields, "noise")
-        with progress.stage("Measuring spectra", len(maps) + 2) as advance:
-            coverage = self.coverage([*maps.values()], workspace)
+    def measure(
+        self,
+        workspace: Workspace,
+        progress: Progress,
+        splits: Sequence[ResultSky] = (),
+        simulations: Simulated | None = None,
+    ) -> Spectra:
+        """With `splits`, it is the mean between them that is measured, and not the sky itself."""
+        first, skies = self.skies[0], splits or self.skies
+        maps = [(self._on_grid(sky), sky.has_pixel_window) for sky in skies]
+        if len(maps) == 1 and first.has_noise:
+            maps.append((first.untapered(self.fields, "noise"), first.has_pixel_window))
+        with progress.stage("Measuring spectra", len(maps) + 3) as advance:
+            coverage = self.coverage([own for own, _ in maps], workspace)
             advance("the weight")
-            master, alms = self.master(coverage, workspace), {}
+            master, depth = self.master(coverage, workspace), self.depths.get(self.fields[-1])
+            estimator, alms = Estimator(master, depth, workspace, is_cmb=first.is_cmb), []
             advance("the coupling of multipoles")
-            for name, sky in maps.items():
-                alms[name] = master.weighting.weighted_maps(
-                    sky,
-                    workspace,
-                    name,
-                    windowed=self.skies[name == "sky1"].has_pixel_window,
-                )
-                advance("the noise" if name == "noise" else "the map")
-        for own_sky in self.skies:
-            self.findings.add(*own_sky.caveats(self.fields, masked=self.settings.mask is not None))
+            for k, (own, windowed) in enumerate(maps):
+                alms.append(estimator.alm(own, f"sky{k}", windowed))
+                advance("the map" if k < len(skies) else "the noise")
+            if splits:
+                estimate = estimator.of_splits(alms)
+            else:
+                estimate = (estimator.between if len(skies) > 1 else estimator.of_one)(*alms)
+            advance("the covariance")
+        words = coverage.in_words(master.weighting, "MASTER")
+        words += f". The mean of the cross-spectra between {len(splits)} splits" * bool(splits)
+        if simulations:
+            own_map = None if splits else alms
+            estimate, done = simulations.correct(estimate, estimator, own_map, workspace, progress)
+            words += f". {done}"
+        for sky in self.skies:
+            self.findings.add(*sky.caveats(self.fields, masked=self.settings.mask is not None))
         self.findings.add(*coverage.cautions(master.weighting), *master.cautions)
-        own = {name: master.of_one_sky(int(name == "sky1")).measure(alms[name]) for name in alms}
-        if cross:
-            own["cross"] = master.measure(alms["sky0"], alms["sky1"])
         origin = Origin(
             "Spectra of " + " x ".join(sky.name for sky in self.skies),
             [sky.unit for sky in self.skies],
-            coverage.in_words(master.weighting, "MASTER"),
+            words,
             self.findings.warnings,
             [message for sky in self.skies for message in sky.lost_polarization],
         )
-        return Spectra(master, own, origin, progress)
+        return Spectra(master, estimate, origin, progress)
 
     def coverage(self, maps: Sequence[Source], workspace: Workspace) -> Coverage:
         mask, settings = self._mask(workspace), self.settings

@@ -49,13 +49,18 @@ def workspace_for(result: Result, resources: Resources, held: float = 0) -> Iter
 def workspace_beside(
     path: Path | None, nside: int, resources: Resources, held: float
 ) -> Iterator[Workspace]:
-    """The same for any map. Scratch goes beside its file, if it has one and that is allowed."""
+    """The same for any map."""
     limits = limits_for(resources, ProcessGroup(), nside, held + _WORKING_BYTES, "study this map")
+    with scratch_beside(path, resources) as folder, limits.workspace(folder.path) as workspace:
+        yield workspace
+
+
+def scratch_beside(path: Path | None, resources: Resources) -> PrivateFolder:
+    """Scratch goes beside a map's file, if it has one and that is allowed."""
     beside = path.parent if path and os.access(path.parent, os.W_OK) else None
     parent = resources.scratch or beside or Path(tempfile.gettempdir())
     check_folder(parent)
-    with PrivateFolder(parent) as folder, limits.workspace(folder.path) as workspace:
-        yield workspace
+    return PrivateFolder(parent)
 
 
 class ResultSky(MeasurableSky):

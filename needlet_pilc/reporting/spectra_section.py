@@ -90,5 +90,5 @@ def add_spectra(page: Page, spectra: Spectra | None, notes: list[Caution], curve
     page.figure(
         figure,
         f"{spectra.estimator}. The beam and the pixel window are divided out, but noise and "
-        "foregrounds are not subtracted. The error bars are rough, from the number of modes.",
+        "foregrounds are not subtracted. The error bars are those of a Gaussian sky.",
     )

@@ -52,6 +52,18 @@ def coupling_rows(
     return np.stack([*workspace.map(row, pairwise(edges))], axis=1)
 
 
+def quadrature(degree: int) -> tuple[Array, Array]:
+    """Angles, and weights that give the mean over the sphere of a polynomial in their cosine."""
+    points = degree // 2 + 1
+    return ducc0.misc.GL_thetas(points), ducc0.misc.GL_weights(points, 1) / (4 * np.pi)
+
+
+def correlations(series: Array, spins: Spins, theta: Array) -> Array:
+    """`_wigner_series` with the signs of fields whose a_lm are E + iB, and of their conjugates."""
+    sums = _wigner_series(np.pad(series, [(0, 0), (0, 2)]), spins, theta)
+    return np.asarray(sums * np.c_[[1, (-1) ** spins[1]]] * (-1) ** np.count_nonzero(spins))
+
+
 def curl_factor(lmax: int) -> Array:
     """sqrt((l + 2)! / (l - 2)!): B_lm times this are the a_lm of a local scalar field."""
     ell = np.arange(lmax + 1.0)

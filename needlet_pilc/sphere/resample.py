@@ -16,7 +16,6 @@ _BATCH = 1 << 16  # pixels whose angles are held at once
 # Past this many points along a pixel's side, more no longer change its mean. CAR's pixels do not
 # nest in others, so their mean is a sample in any case.
 _MOST_POINTS, _MOST_POINTS_OF_CAR = 32, 4
-_SAMPLED = 8  # points in a coarse pixel, at least
 
 
 class SkyMap:
@@ -162,11 +161,16 @@ class _Averaged(Source):
 
 
 def sampled_means(
-    sky: SkyMap, nside: int, frame: str | None, workspace: Workspace, nested: bool = False
+    sky: SkyMap,
+    nside: int,
+    frame: str | None,
+    workspace: Workspace,
+    nested: bool = False,
+    points: int = 8,
 ) -> Array:
-    """The means over a few points in each pixel of a small HEALPix map, or NaN if none is known."""
+    """The means of some `points` in each pixel of a small HEALPix map, or NaN if it has none."""
     grid, values = sky.pixelization.rings(), sky.values
-    stride = max(1, (sky.nside // nside) ** 2 // _SAMPLED) | 1
+    stride = max(1, (sky.nside // nside) ** 2 // points) | 1
 
     def of_span(span: Span) -> tuple[Array, Array]:
         first = -span[0] % stride

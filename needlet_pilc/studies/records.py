@@ -66,9 +66,7 @@ class MapStatistics:
             found = self.master.measure(
                 self.master.weighting.weighted_maps(cleaned[part], workspace)
             )
-            record[f"spectra/{part}"] = np.array(
-                [found.values[name] for name in SPECTRA[self.stokes]]
-            )
+            record[f"spectra/{part}"] = np.array([found[name] for name in SPECTRA[self.stokes]])
         return record
 
 

@@ -59,8 +59,8 @@ def test_cross_spectra_remove_each_beam_and_keep_the_order(result_of):
     for name in ("EE", "BB", "EB", "BE"):
         np.testing.assert_allclose(found[name], true[name], 1e-3, 1e-4)
     autos = bin_means(hp.alm2cl(first[2]), EDGES) * bin_means(hp.alm2cl(second[2]), EDGES)
-    sigma = np.sqrt((autos + true["BB"] ** 2) / np.diff(np.square(EDGES)))
-    np.testing.assert_allclose(found.sigma("BB"), sigma, rtol=1e-3)
+    variance = (autos + true["BB"] ** 2) * bin_means(1 / (2 * ELL + 1), EDGES) / np.diff(EDGES)
+    np.testing.assert_allclose(found.sigma("BB"), np.sqrt(variance), rtol=0.04)
 
 
 def test_a_mask_hides_its_sky_and_e_stays_out_of_b(result_of, tmp_path):

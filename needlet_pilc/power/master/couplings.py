@@ -44,7 +44,7 @@ class Coupler:
 
     def row_weights(self, name: str) -> Array:
         """What a pseudo-spectrum is multiplied by before it is binned."""
-        return np.asarray(self.weighting.efficiency(name) * reciprocal(self._transfer(name)))
+        return np.asarray(self.weighting.efficiency(name) * reciprocal(self.transfer(name)))
 
     def matrices(self, workspace: Workspace, *, pixel_noise: bool) -> Couplings:
         """With `pixel_noise`, the maps may hold white noise past the last l of the analysis."""
@@ -69,10 +69,10 @@ class Coupler:
             if dipole and "T" in name:
                 rows = self._with_dipole_fit(name, rows[name], dipole, workspace)
             for source, matrix in rows.items():
-                coupled[name, source] = (matrix * self._transfer(source)).astype(np.float32)
+                coupled[name, source] = (matrix * self.transfer(source)).astype(np.float32)
         return coupled
 
-    def _transfer(self, name: str) -> Array:
+    def transfer(self, name: str) -> Array:
         both = self.first[name[0]] * self.second[name[1]]
         return np.where(np.arange(both.size) < 2, 0.0, both)
 

@@ -20,17 +20,21 @@ class Decoupling:
         groups = {tuple(sorted(s for t, s in coupled if t == target)) for target, _ in coupled}
         self._inverses = {group: self._inverted(group, coupled) for group in sorted(groups)}
 
-    def fine(self, binned: Bandpowers) -> Bandpowers:
-        """From binned pseudo-spectra to bandpowers, both in the subdivided bins."""
-        found: Bandpowers = {}
+    def wanted(self, binned: Bandpowers) -> Bandpowers:
+        """From pseudo-spectra in the subdivided bins to the bandpowers that were asked for."""
+        found, bins = dict[str, Array](), self._bins
         for group, inverse in self._inverses.items():
             solved = inverse @ np.concatenate([binned[name] for name in group])
-            found |= dict(zip(group, solved.reshape(len(group), -1), strict=True))
+            rows = bins.merged(solved.reshape(len(group), -1).T)[bins.wanted].T
+            found |= dict(zip(group, rows, strict=True))
         return found
 
-    def wanted(self, binned: Bandpowers) -> Bandpowers:
-        bins = self._bins
-        return {name: bins.merged(fine)[bins.wanted] for name, fine in self.fine(binned).items()}
+    def matrices(self, name: str) -> Bandpowers:
+        """For each pseudo-spectrum that it is made of, the matrix to a spectrum's wanted bins."""
+        group, bins = next(own for own in self._inverses if name in own), self._bins
+        rows = np.split(self._inverses[group], len(group))[group.index(name)]
+        parts = np.split(bins.merged(rows)[bins.wanted], len(group), axis=1)
+        return dict(zip(group, parts, strict=True))
 
     def _inverted(self, group: tuple[str, ...], coupled: Couplings) -> Array:
         from scipy.linalg import block_diag

@@ -8,8 +8,6 @@ whatever E is left in it is subtracted in the mean.
 """
 
 from collections.abc import Mapping, Sequence
-from copy import copy
-from dataclasses import dataclass, replace
 from math import ceil
 
 import numpy as np
@@ -24,7 +22,7 @@ from ...sphere.pixelization import Pixelization, as_pixelization
 from .binning import Bins, most_bins
 from .couplings import DIPOLE_LMAX, Coupler
 from .decoupling import Bandpowers, Decoupling
-from .scatter import Scatter
+from .terms import reciprocal
 from .weighting import Weighting, as_weights, or_plain
 
 
@@ -32,18 +30,6 @@ def master_bytes(edges: Array, band_limit: int, fields: str) -> int:
     """The most that the couplings, and the sums that make one, can take."""
     bins = most_bins(edges, band_limit)
     return int(8 * bins * ((band_limit + 1) * (len(fields) ** 2 + 6) + 12 * bins))
-
-
-@dataclass(frozen=True)
-class Measurement:
-    """The bandpowers of one sky, or between two, with what their scatter depends on."""
-
-    values: Bandpowers
-    #: For TT, EE and BB: the power in each bin before what leaks into it is subtracted.
-    levels: Bandpowers
-    #: The part of BB's level that comes from E, and the variance that its few modes add.
-    leak: Array
-    leak_variance: Array
 
 
 class Master:
@@ -85,12 +71,11 @@ class Master:
         faintest = min(row[last] for rows in (first, second) for row in rows.values())
         with or_plain(workspace) as working:
             self.weighting = Weighting(pixelization, given, fields, self.layout, working, faintest)
-            self._bins = Bins(self.edges, self.layout.lmax, self.weighting.spectrum)
+            self.bins = Bins(self.edges, self.layout.lmax, self.weighting.spectrum)
             working.drop_buffer()
-            self._coupler = Coupler(self.weighting, self._bins, first, second)
+            self._coupler = Coupler(self.weighting, self.bins, first, second)
             self._coupled = self._coupler.matrices(working, pixel_noise=band_limit == 3 * nside - 1)
-            self.scatter = Scatter(self.weighting, self._bins, working)
-        self._decoupling = Decoupling(self._coupled, self._bins)
+        self.decoupling = Decoupling(self._coupled, self.bins)
 
     @property
     def ell(self) -> Array:
@@ -134,45 +119,46 @@ class Master:
 
     def modes_of(self, name: str) -> Array:
         """Roughly, each bin's independent modes: an auto-spectrum's variance is 2 C^2 / modes."""
-        return self.scatter.modes(name)
+        density = (2 * np.arange(self.layout.lmax + 1) + 1) * self.weighting.efficiency(name)
+        modes = np.add.reduceat(density, self.bins.all_edges[:-1])
+        return np.asarray(modes[self.bins.wanted] * self.weighting.sky_fraction)
 
     def of_maps(self, first: Array, second: Array | None = None) -> Bandpowers:
         """The spectra of RING maps of (T), (Q, U) or (T, Q, U), or those between two sets."""
         other = None if second is None else self.weighting.weighted_maps(second)
-        return self.measure(self.weighting.weighted_maps(first), other).values
+        return self.measure(self.weighting.weighted_maps(first), other)
 
-    def of_one_sky(self, which: int) -> "Master":
-        """For the auto-spectra of the first or the second sky, where their transfers differ.
-
-        The coupling is still that of both, which is good enough for error bars.
-        """
-        one, own = copy(self), (self._coupler.first, self._coupler.second)[which]
-        one._coupler = replace(self._coupler, first=own, second=own)
-        return one
-
-    def measure(self, first: Source, second: Source | None = None) -> Measurement:
+    def measure(self, first: Source, second: Source | None = None) -> Bandpowers:
         """From weighted a_lm. "EB" is E of the first sky with B of the second."""
-        bins, names = self._bins, self._coupler.names
-        raw = cross_spectra(first, second or first, self.layout).reshape(len(names), -1)
-        pseudo = {
-            name: row * self._coupler.row_weights(name)
-            for name, row in zip(names, raw, strict=True)
-        }
-        binned = {name: bins.fine_means(values) for name, values in pseudo.items()}
-        leak, leak_variance = np.zeros((2, self.ell.size))
-        if ("BB", "EE") in self._coupled:
-            of_e = bins.fine_sums(self._coupled["BB", "EE"]) @ self._decoupling.fine(binned)["EE"]
-            leak, leak_variance = self.scatter.leak(of_e)
-        levels = {2 * field: self.scatter.level(field, pseudo[2 * field]) for field in self.fields}
-        values = self._decoupling.wanted(binned)
-        for name in levels.keys() - {"BB"}:
-            # A small patch sees little of the largest scales, and undoing that amplifies them.
-            levels[name] = np.maximum(levels[name], np.abs(values[name]))
-        return Measurement(values, levels, leak, leak_variance)
+        return self.decoupled(cross_spectra(first, second or first, self.layout))
+
+    def decoupled(self, pseudo: Array) -> Bandpowers:
+        """From the spectra of weighted a_lm, as (fields, fields, l)."""
+        rows = zip(self._coupler.names, pseudo.reshape(-1, pseudo.shape[-1]), strict=True)
+        return self.decoupling.wanted(
+            {name: self.bins.fine_means(row * self.row_weights(name)) for name, row in rows}
+        )
+
+    def windows(self, name: str, source: str) -> Array:
+        """From the C_l of `source` to the mean bandpowers of `name`, as (bins, l from 0)."""
+        total = np.zeros((self.ell.size, self.layout.lmax + 1))
+        for own, matrix in self.decoupling.matrices(name).items():
+            if (own, source) in self._coupled:
+                total += matrix @ self._coupled[own, source]
+        total[:, :2] = 0
+        return total
+
+    def coupling(self, name: str, source: str) -> Array:
+        """From a C_l that holds the beam, to the subdivided bins of a pseudo-spectrum."""
+        return np.asarray(self._coupled[name, source] * reciprocal(self._coupler.transfer(source)))
 
     def expected(self, theory: Mapping[str, Array]) -> Bandpowers:
         """The mean bandpowers of skies with these C_l, from l = 0. What is not given is zero."""
-        return self._decoupling.wanted(self._binned(theory))
+        return self.decoupling.wanted(self._binned(theory))
+
+    def transfer(self, field: str, sky: int = 0) -> Array:
+        """The beam times the pixel window of the first or the second sky."""
+        return (self._coupler.first, self._coupler.second)[sky][field]
 
     def row_weights(self, name: str) -> Array:
         """What a pseudo-spectrum is multiplied by at each l, before its mean in a bin is taken."""
@@ -180,7 +166,7 @@ class Master:
 
     def expected_pseudo(self, name: str, theory: Mapping[str, Array]) -> Array:
         """The mean of those bins, as they are before their coupling is undone."""
-        return self._bins.merged(self._binned(theory)[name])[self._bins.wanted]
+        return self.bins.merged(self._binned(theory)[name])[self.bins.wanted]
 
     def _binned(self, theory: Mapping[str, Array]) -> Bandpowers:
         size = self.layout.lmax + 1
@@ -188,7 +174,7 @@ class Master:
         for name, values in theory.items():
             for same in {name, name if name[::-1] in theory else name[::-1]} & given.keys():
                 given[same][2 : len(values)] = values[2:size]
-        binned = {name: np.zeros(self._bins.fine_edges.size - 1) for name in given}
+        binned = {name: np.zeros(self.bins.fine_edges.size - 1) for name in given}
         for (target, source), matrix in self._coupled.items():
             binned[target] += matrix @ given[source]
         return binned

@@ -44,7 +44,7 @@ def test_expected_is_the_sum_over_every_mode_of_the_sky_with_the_dipole_fitted()
                 for column in mixing.T * shape[ell] ** 0.5:
                     alm = np.outer(column * value + 0j, np.arange(hp.Alm.getsize(lmax)) == index)
                     weighted = master.weighting.weighted_maps(hp.alm2map(alm, nside), workspace)
-                    found.append(master.measure(weighted).values)
+                    found.append(master.measure(weighted))
     power = mixing @ mixing.T
     theory = {a + b: power[i, j] * shape for i, a in enumerate("TEB") for j, b in enumerate("TEB")}
     for name, expected in master.expected(theory).items():

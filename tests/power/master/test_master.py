@@ -6,9 +6,9 @@ import pytest
 from skies import random_alm, to_maps
 
 from needlet_pilc import InputError
-from needlet_pilc.core.progress import Progress
+from needlet_pilc.core.streams import InMemory
 from needlet_pilc.core.workspace import Workspace
-from needlet_pilc.power.bandpowers import Origin, Spectra
+from needlet_pilc.power.estimate import Estimator
 from needlet_pilc.power.master.binning import bin_edges
 from needlet_pilc.power.master.estimator import Master
 from needlet_pilc.power.master.weighting import apodized
@@ -34,10 +34,18 @@ def bin_means(values, edges=EDGES):
 
 
 def spectra_of(master, skies):
-    origin = Origin("", ["uK_CMB"], "", [], [])
+    """The bandpowers of each sky, and the errors that follow from their mean power."""
     with Workspace() as workspace:
-        measured = [master.measure(master.weighting.weighted_maps(sky, workspace)) for sky in skies]
-    return [Spectra(master, {"sky0": one}, origin, Progress()) for one in measured]
+        estimator = Estimator(master, None, workspace, is_cmb=False)
+        alms = [estimator.alm(InMemory(np.float32(sky)), "sky", False) for sky in skies]
+        pseudo = [*map(estimator.pseudo, alms)]
+        estimator.follow_noise(alms[0])
+        variances = estimator.of_pseudo(np.mean(pseudo, axis=0), None).variances
+    sigma = {
+        name: np.sqrt(variances.get(name, variances.get(name[::-1])))
+        for name in master.expected({})
+    }
+    return [*map(master.decoupled, pseudo)], sigma
 
 
 def test_bins_cover_every_multipole_once():
@@ -59,7 +67,7 @@ def test_all_spectra_are_unbiased_with_e_100_times_b(mask):
     beam = hp.gauss_beam(np.radians(2), LMAX, pol=True).T[:3]
     master = Master(NSIDE, EDGES, apodized(mask, 20), fields="TEB", transfer=beam)
     skies = (to_maps(correlated_alm(rng), NSIDE, 120) for _ in range(count))
-    found = spectra_of(master, (np.where(mask, sky, np.nan) for sky in skies))
+    found, sigma = spectra_of(master, (np.where(mask, sky, np.nan) for sky in skies))
     for name, expected in master.expected(THEORY).items():
         values = np.array([one[name] for one in found])
         error = values.std(axis=0) / count**0.5
@@ -67,8 +75,7 @@ def test_all_spectra_are_unbiased_with_e_100_times_b(mask):
         truth = bin_means(THEORY.get(name, THEORY.get(name[::-1])))
         np.testing.assert_allclose(expected[1:], truth[1:], rtol=0.02)
     scatter = np.std([one["BB"] for one in found], axis=0)
-    predicted = np.mean([one.sigma("BB") for one in found], axis=0)
-    np.testing.assert_allclose(scatter, predicted, rtol=0.25)
+    np.testing.assert_allclose(scatter, sigma["BB"], rtol=0.2)
 
 
 def test_a_steep_spectrum_is_not_distorted_in_the_lowest_bins():
@@ -88,9 +95,9 @@ def test_two_skies_on_a_patch_each_lose_their_own_beam():
     beams = [hp.gauss_beam(np.radians(fwhm / 60), LMAX, pol=True).T[:3] for fwhm in (0, 120)]
     master = Master(NSIDE, EDGES, weight, fields="TEB", transfer=beams[0], other_transfer=beams[1])
     found = master.of_maps(to_maps(alm, NSIDE), to_maps(alm, NSIDE, 120))
-    (alone,) = spectra_of(Master(NSIDE, EDGES, weight, fields="TEB"), [to_maps(alm, NSIDE)])
+    (alone,), sigma = spectra_of(Master(NSIDE, EDGES, weight, fields="TEB"), [to_maps(alm, NSIDE)])
     for name, values in found.items():
-        assert np.abs((values - alone[name]) / alone.sigma(name)).max() < 0.2, name
+        assert np.abs((values - alone[name]) / sigma[name]).max() < 0.2, name
 
 
 def test_a_pickled_copy_gives_the_same():
@@ -109,24 +116,23 @@ def test_many_holes_leave_the_sky_the_means_and_the_errors(degrees):
     assert master.weighting.has_pure_b == (degrees is None)
     assert master.weighting.sky_fraction > 0.7 * mask.mean()
     skies = (to_maps(correlated_alm(rng), NSIDE) for _ in range(count))
-    found = spectra_of(master, skies)
+    found, sigma = spectra_of(master, skies)
     for name, expected in master.expected(THEORY).items():
         values = np.array([one[name] for one in found])
         scatter = values.std(axis=0)
         assert np.abs((values.mean(axis=0) - expected) / scatter).max() < 3.5 / count**0.5, name
-        sigma = np.mean([one.sigma(name) for one in found], axis=0)
-        np.testing.assert_allclose(scatter[1:], sigma[1:], rtol=0.35, err_msg=name)
+        np.testing.assert_allclose(scatter[1:], sigma[name][1:], rtol=0.35, err_msg=name)
 
 
 def test_white_noise_keeps_its_level_under_a_weight_that_varies_by_pixel():
     rng, count = np.random.default_rng(6), 60
     weight = rng.uniform(0.02, 1, THETA.size)
     master = Master(NSIDE, [10, 30, 65], weight, fields="TEB", lmax=3 * NSIDE - 1)
-    found = spectra_of(master, rng.standard_normal((count, 3, THETA.size)))
+    found, sigma = spectra_of(master, rng.standard_normal((count, 3, THETA.size)))
     levels = np.array([[one[name] for name in ("TT", "EE", "BB")] for one in found])
     levels /= hp.nside2pixarea(NSIDE)
     np.testing.assert_allclose(levels[..., 1].mean(axis=0), 1, atol=0.015)
-    predicted = np.sqrt(2 * master.scatter.inflation / master.modes_of("TT"))
+    predicted = sigma["TT"] / hp.nside2pixarea(NSIDE)
     np.testing.assert_allclose(levels.std(axis=0).mean(axis=0), predicted, rtol=0.15)
 
 
