@@ -200,9 +200,9 @@ def _costs(job: Job, workload: Workload, block: int, workers: int) -> list[Stage
         resampled
     )
     models, costs = [CostModel(job, field, block, workers) for field in job.fields], []
-    # Each field keeps its flags, and a taper where the grids show a partial sky.
+    # Each field keeps its flags, and tapers where the grids show a partial sky.
     partial = any(m.pixelization.sky_fraction < 1 for model in models for m in model.stored)
-    held += sum(m.unpacked + pixels * job.transforms(m.field) * (0.5 + 4 * partial) for m in models)
+    held += sum(m.unpacked + pixels * job.transforms(m.field) * (0.5 + 6 * partial) for m in models)
     tapers = sum(map(taper_bytes, models))
     for model in models:
         held -= model.unpacked

@@ -138,13 +138,13 @@ def analysis_cost(model: CostModel) -> StageCost:
         # Filling holes reads so many pixels besides a block, which is then at least as long.
         margin = 2 * rings.longest_ring * fill_margin(grid, deepest_fill(nside))
         block = min(max(model.block / (16 * model.components), margin), grid.size)
-        stage.needs(
-            block * (12 * model.components + 4)
-            + min(margin, grid.size) * (4 * model.components + 6)
-            + 8e6 * bool(channel.spec.splits)
+        as_read = (
+            4 * model.components * (1 + isinstance(grid, Car)) + 6 + 14 * bool(channel.spec.ivar)
         )
+        held = block * 8 * model.components + min(block + margin, grid.size) * as_read
+        stage.needs(held + 8e6 * bool(channel.spec.splits))
         # Flipping a CAR image, and blanking it by its `ivar`, take several passes.
-        stage.seconds += isinstance(grid, Car) * len(maps) * model.components * grid.size * 2e-8
+        stage.seconds += isinstance(grid, Car) * len(maps) * model.components * grid.size * 1e-8
         if nested:
             model.add_reordering(stage, nside, model.components)
         if frames_differ(frame, job.geometry.frame):
