@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from .engine.runner import clean
     from .engine.settings.description import Run
     from .power.measuring import spectra
+    from .reporting.null_page import nulls
     from .reporting.writing import report
     from .sky.simulation import simulate
     from .studies.merging import merge
@@ -37,6 +38,7 @@ __all__ = [
     "foregrounds",
     "merge",
     "montecarlo",
+    "nulls",
     "plan",
     "report",
     "simulate",
@@ -53,6 +55,7 @@ _MODULES = {
     "fit_r": "tensor.fitting",
     "foregrounds": "engine.foreground_maps",
     "plan": "engine.planner",
+    "nulls": "reporting.null_page",
     "report": "reporting.writing",
     "simulate": "sky.simulation",
     "spectra": "power.measuring",

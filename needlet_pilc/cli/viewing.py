@@ -19,10 +19,13 @@ from .common import (
     Ordering,
     Quiet,
     Sacc,
+    RunFile,
     ScratchFolder,
     Threads,
     Unit,
     column_list,
+    echo_table,
+    launched_group,
     option,
     output_option,
     progress_for,
@@ -226,3 +229,35 @@ def report(
     path = write(result, output, memory=memory, threads=threads, scratch=scratch, progress=progress)
     if not quiet:
         typer.echo(f"wrote {path}")
+
+
+@commands.command()
+def nulls(
+    run: RunFile,
+    mask: Annotated[
+        Path | None, option("FILE", "The sky to use, at any nside. Default: the run's mask.")
+    ] = None,
+    output: Annotated[
+        Path | None, output_option("FILE", "Write the numbers here as JSON, and a page beside it.")
+    ] = None,
+    lmin: Annotated[int | None, option("L", "The first multipole. Default: a bin's width.")] = None,
+    lmax: Annotated[int | None, option("L", "The last multipole. Default: the run's.")] = None,
+    quiet: Quiet = False,
+) -> None:
+    """Test that the splits differ by noise alone.
+
+    For each way to halve the `splits`, the spectra of the difference are compared with those of
+    noise, in the cleaned map and in each channel. A warning names splits that share an error.
+    """
+    from ..reporting.null_page import write_nulls
+
+    keys = {"mask": mask, "lmin": lmin, "lmax": lmax}
+    with launched_group() as group:
+        found = write_nulls(run, keys, output, progress_for(quiet), group)
+    if quiet and output:
+        return
+    echo_table(found.table())
+    verdict = "passed" if found.passed else "FAILED"
+    typer.echo(f"\n{verdict}, with a probability of {found.probability:.2g}: {found.finding}")
+    if output:
+        typer.echo(f"wrote {output} and {output.with_suffix('.html')}")

@@ -39,3 +39,10 @@ def spread_of(form: Array, covariance: Array) -> Array:
     """sqrt(tr(QCQC)). The estimate from n modes of covariance C scatters by sqrt(2 / n) of it."""
     product = form @ covariance
     return np.asarray(np.sqrt(np.maximum(power_of(product, product.mT), 0)))
+
+
+def contrasts(count: int) -> Array:
+    """Orthonormal sums of maps that cancel what all of them share, as (count - 1, count)."""
+    from scipy.linalg import helmert
+
+    return np.asarray(helmert(count))

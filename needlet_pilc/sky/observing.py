@@ -76,11 +76,12 @@ class Observer:
         self,
         spectra: Mapping[str, Array],
         streams: RandomStreams,
-        fwhm: float,
+        fwhm: float | None,
         stokes: str,
         out: Store,
         workspace: Workspace,
     ) -> Store:
+        """Without a `fwhm` it has no pixel window either."""
         e_mode = np.sqrt(spectra["EE"])
         own = WhiteAlm(streams, stokes_rows(stokes), self.layout)
         terms = [(own, np.array([e_mode, np.sqrt(spectra["BB"])]))]
@@ -90,7 +91,9 @@ class Observer:
                 (own, np.sqrt(spectra["TT"] - shared**2)[None]),
                 (WhiteAlm(streams, stokes_rows("EB")[:1], self.layout), shared[None]),
             ]
-        alm = FilteredAlm(self.layout, terms).times(self._transfer(fwhm, stokes))
+        alm = FilteredAlm(self.layout, terms).times(
+            1 if fwhm is None else self._transfer(fwhm, stokes)
+        )
         return self._synthesize(alm, out, workspace)
 
     def foregrounds(

@@ -17,6 +17,7 @@ from ..engine.runtime.executors import ProcessGroup
 from ..engine.runtime.limits import limits_for
 from ..engine.runtime.session import Session, open_session
 from ..engine.settings.run_file import Description, read_description, validated
+from ..ilc.quadratic import contrasts
 from ..io.files import check_folder, replacing, user_path, writing
 from ..io.maps.writers import MapLabels, MarkingUnseen, write_fits_maps
 from ..sphere.pixelization import Healpix
@@ -223,7 +224,7 @@ class SkySimulator:
             self._noise(Purpose.SPLIT, spec.index, k, n, stokes, workspace)
             for n in range(count - 1)
         ]
-        shares = _contrasts(count)
+        shares = contrasts(count).T * count**0.5 if count else np.empty((0, 0))
         if spec.shared_error and stokes == "QU":
             power = spec.shared_error * tensor_spectra(spec.band_limit)["BB"]
             spectra = {"EE": 0 * power, "BB": power}
@@ -266,7 +267,7 @@ class SkySimulator:
             spectra = theory | dict.fromkeys(absent, 0 * theory["EE"])
             streams = RandomStreams(spec.seed, Purpose.SIMULATED_CMB, number, draw)
             for k in (None, *channels):
-                fwhm, fields = 0.0 if k is None else observer.fwhm(k), list[Source]()
+                fwhm, fields = None if k is None else observer.fwhm(k), list[Source]()
                 for s in self.fields:
                     out = observer.empty(f"cmb-{s}", s, workspace)
                     fields.append(observer.gaussian_sky(spectra, streams, fwhm, s, out, workspace))
@@ -286,12 +287,6 @@ class SkySimulator:
             for s in self.fields
         ]
         return observed(self.spec, Stacked(maps))
-
-
-def _contrasts(count: int) -> Array:
-    """Helmert's: orthogonal columns of `count` numbers, with a mean of 0 and a mean square of 1."""
-    row, last = np.arange(count)[:, None], np.arange(1, count)
-    return np.asarray(((row < last) - last * (row == last)) * np.sqrt(count / (last * (last + 1))))
 
 
 def _as_array(values: Source, workspace: Workspace) -> Array:

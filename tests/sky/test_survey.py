@@ -8,6 +8,7 @@ import pytest
 
 import needlet_pilc
 from needlet_pilc import InputError
+from needlet_pilc.sphere.beams import pixel_window
 
 PLAIN = {"instrument": "so_sat", "temperature": False, "foregrounds": "none", "sky_fraction": 1}
 DEPTH = 3.7  # of 93 GHz
@@ -83,6 +84,7 @@ def test_simulations_are_observed_as_the_sky_is(tmp_path):
     for mode, (truth, signal) in enumerate(pairs):
         alm = hp.map2alm([0 * read(truth)[0], *read(truth)], lmax=32, iter=10)
         assert np.abs(alm[2 - mode]).max() < 1e-3 * np.abs(alm[1 + mode]).max()
+        alm = [hp.almxfl(own, pixel_window(16, 32, 2)) for own in alm]
         smooth = hp.alm2map(alm, 16, fwhm=np.radians(91 / 60))[1:]
         (start,), (count,) = hp.ringinfo(16, np.array([20]))[:2]
         wanted, found = (np.fft.rfft(m[:, start : start + count]) for m in (smooth, read(signal)))
