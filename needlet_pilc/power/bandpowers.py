@@ -126,6 +126,14 @@ class Spectra:
             sum(self._estimate.windows(self._known(name), s) for s in {source, source[::-1]})
         )
 
+    def modes(self, name: str) -> Array:
+        """Roughly, the number of independent modes that the weighted sky leaves, as (bins,).
+
+        Args:
+            name: One of `names`.
+        """
+        return self._master.modes_of(self._known(name))
+
     def expected(self, name: str, theory: Array) -> Array:
         """The mean bandpowers, as (bins,), of skies that have a given spectrum.
 

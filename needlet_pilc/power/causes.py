@@ -12,8 +12,9 @@ import numpy as np
 
 from ..core.cautions import Caution
 from ..core.streams import Array
+from ..engine.job.channels import OpenChannel
 from ..engine.job.job import Job
-from ..ilc.quadratic import contrasts
+from ..ilc.components import SpectralModel
 from ..ilc.solver import solve, variance
 from .null_tests import UNLIKELY
 
@@ -25,9 +26,10 @@ ALLOWED_R = 0.1
 E_RANGE = 10, 150
 _LAST_B = 300
 _B_ERROR = 0.2  # of lensing, and of the noise as a noise map shows it
-_FOREGROUND_E_OVER_B = 5.0  # dust has about 2, and synchrotron up to 4
-# Weights that are best for B leave little in E that others could take, beside the B that is left.
-_REMOVABLE = 2.0
+_FIRST_COMPARED = 30  # below this l, the Galactic plane has far more E than B
+# Synchrotron has up to 4 times the EE of its BB. What is left beside it and dust is mostly noise.
+_FOREGROUND_E_OVER_B, _RESIDUAL_E_OVER_B = 5.0, 2.2
+_GAIN_MARGIN = 20  # so that gains within their errors cancel at most a twentieth of the EE
 _LEAST_GAIN_ERROR, _FEWEST_MODES_PER_CHANNEL = 0.002, 5
 
 
@@ -83,7 +85,7 @@ def lacking_e(band: Band, lost: float = 0.0) -> Cause | None:
     distance, ratio, error = amplitude(worst)
     meaning = (
         "the maps seem to be filtered, which lowers B and r too and turns E into B; give "
-        "simulations of the filter as `simulated_signal`"
+        "`simulated_signal`, which corrects for that if all channels were filtered alike"
     )
     middle = used[used.size // 2]
     if (
@@ -134,11 +136,7 @@ def disagreement(
     channels). `active` flags the channels that serve each bin.
     """
     channels, found = job.fields[-1].channels, []
-    stated = [
-        c.spec.gain_error if c.spec.gain_error is not None else job.run.gain_error for c in channels
-    ]
-    gains = np.array([max(error or 0, _LEAST_GAIN_ERROR) for error in stated])
-    active = active & ((edges[:-1] >= E_RANGE[0]) & (edges[:-1] < E_RANGE[1]))[:, None]
+    active = active & ((edges[:-1] >= _FIRST_COMPARED) & (edges[:-1] < E_RANGE[1]))[:, None]
     for kept in np.unique(active, axis=0):
         bins = (active == kept).all(axis=1)
         if kept.sum() > 1 and modes[bins].sum() >= _FEWEST_MODES_PER_CHANNEL * kept.sum():
@@ -147,10 +145,8 @@ def disagreement(
                 np.average(own[np.ix_(bins, kept, kept)], 0, (modes * edges[1:])[bins])
                 for own in (e, b)
             )
-            names = [channel.name for channel, own in zip(channels, kept, strict=True) if own]
-            found += _disagreements(
-                next(pooled), next(pooled), modes[bins].sum(), gains[kept], names
-            )
+            own = [channels[k] for k in np.flatnonzero(kept)]
+            found += _disagreements(job, own, next(pooled), next(pooled), modes[bins].sum())
     if not found:
         return None
     probability, finding = min(found, key=lambda pair: pair[0])
@@ -164,38 +160,48 @@ def disagreement(
 
 
 def _disagreements(
-    e: Array, b: Array, modes: float, gains: Array, names: Sequence[str]
+    job: Job, channels: Sequence[OpenChannel], e: Array, b: Array, modes: float
 ) -> list[tuple[float, str]]:
-    """A filter leaves modes in one channel that another lacks. A gain leaves a copy of the CMB."""
-    from scipy.linalg import eigh
+    """A gain leaves a copy of the CMB. A filter leaves modes in one channel that another lacks."""
+    from scipy.linalg import eigh, null_space
     from scipy.special import chdtrc, fdtrc
-
-    def ilc(covariance: Array) -> Array:
-        return solve(covariance, np.ones((1, len(names))), np.ones(1)).real
 
     def between(weights: Array) -> str:
         first, second = sorted(map(int, (weights.argmin(), weights.argmax())))
-        return f"mostly between '{names[first]}' and '{names[second]}'"
+        return f"mostly between '{channels[first].name}' and '{channels[second].name}'"
 
-    free, best_for_b = contrasts(len(names)), ilc(b)
-    power, left = variance(e, best_for_b), variance(b, best_for_b) / (1 - len(free) / modes)
-    # What gains that are within their errors can put into any sum of the channels.
-    tolerated = len(names) * power * np.diag(gains**2) + 1e-9 * np.diag(np.diag(e + b))
-    if not np.diag(tolerated).all():
+    count, cmb = len(channels), np.ones((1, len(channels)))
+    stated = [
+        job.run.gain_error if c.spec.gain_error is None else c.spec.gain_error for c in channels
+    ]
+    gains = np.array([max(error or 0, _LEAST_GAIN_ERROR) for error in stated])
+    best_for_b = solve(b, cmb, np.ones(1)).real
+    power, left = variance(e, best_for_b), variance(b, best_for_b) / (1 - count / modes)
+    if not power > 0:
         return []
-    ratios, sums = eigh(free @ e @ free.T, free @ (b + tolerated) @ free.T)
-    chance = (len(free) / modes) ** 0.5
-    most = _FOREGROUND_E_OVER_B * ((1 + chance) / (1 - chance)) ** 2
-    best_for_e = ilc(e + 20 * tolerated)
+    # What gains that are within their errors can put into any sum of the channels.
+    tolerated = np.diag(count * power * gains**2 + 1e-9 * np.diag(e + b))
+    best_for_e = solve(e + _GAIN_MARGIN * tolerated, cmb, np.ones(1)).real
     removed = max(float(1 - variance(e, best_for_e) / power), 0.0)
     copied = (
         f"differences, {between(best_for_e - best_for_b)}, cancel {removed:.1%} of the cleaned EE"
     )
+    beyond = max(
+        removed - float(left / power), 0
+    )  # foregrounds are no more than the B that is left
+
+    bands, most = [c.passband for c in channels if c.passband], _FOREGROUND_E_OVER_B
+    if len(bands) == count > 3:
+        model, most = SpectralModel(**dict(job.run.foregrounds)), _RESIDUAL_E_OVER_B
+        cmb = np.vstack([cmb, *(model.response(name, bands) for name in ("dust", "synchrotron"))])
+    free = null_space(cmb / np.linalg.norm(cmb, axis=1, keepdims=True))
+    ratios, sums = eigh(free.T @ e @ free, free.T @ (b + tolerated) @ free)
+    chance = (ratios.size / modes) ** 0.5
+    most *= ((1 + chance) / (1 - chance)) ** 2
     extra = (
-        f"a difference, {between(sums[:, -1] @ free)}, has {ratios[-1]:.1f} times the EE of its BB"
+        f"a difference, {between(free @ sums[:, -1])}, has {ratios[-1]:.1f} times the EE of its BB"
     )
-    beyond = max(removed - _REMOVABLE * float(left / power), 0)
     return [
-        (float(chdtrc(len(free), beyond * modes / 2)), copied),
+        (float(chdtrc(count - 1, beyond * modes / 2)), copied),
         (float(fdtrc(modes, modes, ratios[-1] / most)), extra),
     ]

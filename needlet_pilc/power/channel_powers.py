@@ -14,9 +14,11 @@ from ..engine.job.preparation import methods_of, prepare
 from ..engine.settings.description import Harmonic, Needlet, Pixel, Run, Target
 from ..engine.stages.costs import CostModel, StageCost
 from ..engine.stages.prepare.cleaning import Cleaning
+from ..engine.stages.prepare.depth import depth_of
 from ..ilc.methods import gram_matrix
 from ..sphere.grids import band_grid
 from .coverage import Coverage, find_coverage
+from .depth import by_depth, joint_depth, noise_over_cmb
 from .master.binning import bin_edges, resolved_width
 
 MOST_BINS = 32
@@ -45,8 +47,8 @@ def plain_job(run: Run, run_file: Path | None, lmax: int, **keys: Any) -> Job:
     return prepare(run.model_copy(update=plain | keys), run_file, highest_lmax=lmax)
 
 
-def common_coverage(cleaning: Cleaning) -> Coverage:
-    """The sky that the mask keeps and all channels see, on the result's grid."""
+def common_coverage(cleaning: Cleaning, *, weighted: bool = False) -> Coverage:
+    """The sky that the mask keeps and all channels see, perhaps `weighted` by their depth."""
     grid, taper = cleaning.job.geometry.pixelization, cleaning.footprint.taper
     kept: Source = Computed(
         1, grid.size, lambda *s: np.asarray(taper is None or taper.read(*s) >= _LEAST_TAPER)
@@ -54,6 +56,9 @@ def common_coverage(cleaning: Cleaning) -> Coverage:
     if mask := cleaning.usable.mask:
         kept = Product(kept, mask.values)
     found = find_coverage([], kept, None, cleaning.session.workspace, grid)
+    if weighted and (depth := joint_depth([depth_of([cleaning.maps])])):
+        ratios = noise_over_cmb(depth, "B", np.array([50, 100]))
+        found = by_depth(found, {"EB": (depth.values, ratios)}, grid, cleaning.session.workspace)
     if found.weight is None:
         return found
     lasting = cleaning.session.keep("common-weight", found.weight.values)

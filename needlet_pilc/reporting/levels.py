@@ -6,13 +6,11 @@ import numpy as np
 
 from ..core.streams import Array
 from ..power.bandpowers import Spectra
+from ..power.causes import ALLOWED_R, MODEL_ERROR
 from ..sky.theory import cmb_spectra, highest_multipole
 
 _ARCMIN = 10800 / np.pi
-_MODEL_ERROR = 0.05  # of the standard spectra, with the beams and the calibration
 _LARGE_SCALE_BINS, _LARGE_SCALE_LMAX = 3, 60
-# Above the upper limits on r, so that primordial B modes are not taken for foregrounds.
-_ALLOWED_R = 0.1
 _SURE = 5.0  # standard deviations
 
 
@@ -68,7 +66,7 @@ def noise_level(spectra: Spectra, name: str, beam: Array, *, subtract_cmb: bool)
         return Noise(span.mean(noise), span, is_measured=True)
     total, error = span.mean(spectra[name]), span.error(spectra.sigma(name))
     if subtract_cmb and (cmb := standard_cmb(spectra, name)) is not None:
-        excess, margin = total - span.mean(cmb), 2 * error + _MODEL_ERROR * span.mean(cmb)
+        excess, margin = total - span.mean(cmb), 2 * error + MODEL_ERROR * span.mean(cmb)
         # A map with less power than the standard CMB does not hold it, so it cannot be subtracted.
         if excess > -2 * margin:
             limit = max(excess, 0) + margin
@@ -81,7 +79,7 @@ def large_scale_excess(spectra: Spectra, name: str, noise: Noise) -> tuple[float
 
     This sees foregrounds that cover a patch evenly, which no comparison within the patch can.
     """
-    if (cmb := standard_cmb(spectra, name, _ALLOWED_R)) is None:
+    if (cmb := standard_cmb(spectra, name, ALLOWED_R)) is None:
         return None
     count = max(int(np.sum(spectra.ell < _LARGE_SCALE_LMAX)), _LARGE_SCALE_BINS)
     span = BinRange(spectra, 0, min(count, spectra.ell.size))

@@ -1,7 +1,9 @@
 """The maps on a result's page, read at the points of a picture. None is ever held whole."""
 
+from collections.abc import Iterable
 from datetime import datetime
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 
@@ -9,11 +11,13 @@ from ..core.errors import Findings, InputError, suggestion
 from ..core.streams import Array
 from ..core.workspace import Workspace
 from ..engine.job.channels import open_channel
+from ..engine.result import Result
 from ..engine.settings.description import Channel, RecordedBandpass
 from ..engine.settings.run_file import validated
 from ..engine.stages.prepare.unpacking import ring_ordered
 from ..io import datasets
 from ..io.maps.opening import MapOpener
+from ..io.results import ResultFile
 from ..pages.page import Page
 from ..pages.pictures import Picture, plain_unit, symmetric_limits
 from ..power.coverage import find_coverage
@@ -107,19 +111,20 @@ class SkyMaps:
         opener = MapOpener(Findings())
         channel = open_channel(name, validated(Channel, keys, None), [field], opener)
         opener.findings.raise_problems()
-        self._check_unchanged(opener)
+        check_older(self.overview.result, opener.seen)
         if frames_differ(channel.grid(field)[1], self.sky.frame):
             raise InputError(f"channel '{name}' is in another frame than the result")
         halves = (ring_ordered(m, "input", self._workspace) for m in channel.maps[field].values())
         maps = [self.canvas.averaged(half.holding(half.values, np.nan)) for half in halves]
         return np.asarray(np.mean(maps, axis=0))
 
-    def _check_unchanged(self, opener: MapOpener) -> None:
-        # The result's time is in whole seconds.
-        made = datetime.fromisoformat(self.sky.file.attributes("/")["created"]).timestamp() + 1
-        for path in opener.seen:
-            if path.stat().st_mtime > made:
-                raise InputError(f"{path}: has changed since the run")
+
+def check_older(result: Result, paths: Iterable[Path]) -> None:
+    # The result's time is in whole seconds.
+    made = datetime.fromisoformat(ResultFile(result.path).attributes("/")["created"]).timestamp()
+    for path in paths:
+        if path.stat().st_mtime > made + 1:
+            raise InputError(f"{path}: has changed since the run")
 
 
 def add_maps(page: Page, maps: SkyMaps) -> None:

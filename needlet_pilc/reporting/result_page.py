@@ -36,7 +36,7 @@ def result_page(
         spectra = wanted.measure(workspace, progress)
         with progress.stage("Drawing", 3) as advance:
             fields = [SkyMaps(overview, workspace) for overview in overviews]
-            curves = _add_checks(page, fields, spectra)
+            curves = _add_checks(page, fields, spectra, resources)
             _add_warnings(page, result)
             _add_summary(page, result)
             advance("checks")
@@ -54,12 +54,14 @@ def result_page(
     return page
 
 
-def _add_checks(page: Page, fields: list[SkyMaps], spectra: Spectra | None) -> Curves:
+def _add_checks(
+    page: Page, fields: list[SkyMaps], spectra: Spectra | None, resources: Resources
+) -> Curves:
     """Returns the limit on the noise to draw beside BB, if no noise map takes its place."""
     verdicts, curves = [], Curves()
     for maps in fields:
         noise = field_noise(maps.overview, spectra)
-        verdicts += field_verdicts(maps, spectra, noise)
+        verdicts += field_verdicts(maps, spectra, noise, resources)
         if spectra and noise and not noise.is_measured and maps.overview.field == "QU":
             curves["BB"] = {"limit on white noise": np.full(spectra.ell.size, noise.power)}
     add_trust(page, verdicts)

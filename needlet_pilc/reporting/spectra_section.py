@@ -39,6 +39,7 @@ class DefaultSpectra:
                     "The run's mask is no longer at hand, so the spectra are without it.",
                 )
             )
+        self.mask = mask
         self._request: Request | None = None
         try:
             self._request = Request([sky], validated(Settings, {"mask": mask}, None))

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..engine.settings.description import Target
+from ..engine.settings.resources import Resources
 from ..pages.page import Level, Page, Verdict
 from ..pages.pictures import number, plain_unit
 from ..power.bandpowers import Spectra
@@ -14,6 +15,7 @@ from .contrast import Contrast, Points, contrasts
 from .levels import Noise, large_scale_excess, noise_level, standard_cmb
 from .map_section import SkyMaps
 from .overview import Overview
+from .polarization import with_causes
 from .sampling import layer_at
 
 _FIELD_NAMES = {"T": "temperature", "QU": "polarization"}
@@ -24,7 +26,8 @@ _SUMMARIES = {
     Level.NOTE: "None of these checks found a problem, but read the notes.",
     Level.CAUTION: "Use this map with care, for the reasons marked below.",
     Level.PROBLEM: "Do not use this map as it is, for the reasons marked below. Foregrounds "
-    "that are left call for more channels, and signal that is lost for more sky or wider bands.",
+    "that are left call for more channels, and signal that is lost by chance for more sky or wider "
+    "bands.",
 }
 
 
@@ -45,7 +48,9 @@ def field_noise(overview: Overview, spectra: Spectra | None) -> Noise | None:
     return noise_level(spectra, 2 * overview.fields[-1], beam, subtract_cmb=comparable)
 
 
-def field_verdicts(maps: SkyMaps, spectra: Spectra | None, noise: Noise | None) -> list[Verdict]:
+def field_verdicts(
+    maps: SkyMaps, spectra: Spectra | None, noise: Noise | None, resources: Resources
+) -> list[Verdict]:
     overview = maps.overview
     of_noise, foregrounds = _noise(overview, spectra, noise), _foregrounds(maps, spectra, noise)
     if of_noise.level >= Level.CAUTION:
@@ -54,7 +59,10 @@ def field_verdicts(maps: SkyMaps, spectra: Spectra | None, noise: Noise | None) 
             replace(own, level=Level.NOTE, answer=blind) if own.level == Level.GOOD else own
             for own in foregrounds
         ]
-    return [*foregrounds, _signal_lost(overview), of_noise]
+    verdicts = [*foregrounds, _signal_lost(overview), of_noise]
+    if spectra and noise and overview.field == "QU" and _is_like_cmb(overview):
+        return with_causes(verdicts, overview, spectra, noise, resources)
+    return verdicts
 
 
 def _keeps_cmb(overview: Overview) -> bool:

@@ -10,6 +10,7 @@ import pytest
 from needlet_pilc import report
 from needlet_pilc.core.progress import Progress
 from needlet_pilc.core.workspace import Workspace
+from needlet_pilc.engine.settings.resources import Resources
 from needlet_pilc.pages.page import Level
 from needlet_pilc.reporting.map_section import SkyMaps
 from needlet_pilc.reporting.overview import Overview
@@ -62,7 +63,7 @@ def verdicts(result, with_spectra=False):
     for field in (field for field in ("T", "QU") if field[0] in result.components):
         with Workspace() as workspace:
             maps = SkyMaps(Overview(result, field), workspace)
-            found += field_verdicts(maps, spectra, field_noise(maps.overview, spectra))
+            found += field_verdicts(maps, spectra, field_noise(maps.overview, spectra), Resources())
     return {verdict.topic: verdict for verdict in found}
 
 
@@ -158,3 +159,43 @@ def test_two_wmap_channels_leave_the_plane_and_the_page_opens_with_that(clean, p
     top = report(clean(two, method=["ilc", "pilc"])).read_text().split("Warnings</h2>")[0]
     assert "Do not use this map" in top
     assert top.count("the Galactic plane is still in the map") == 2
+
+
+def reweighted(sky, e=1.0, b=1.0):
+    """With its E and B times these functions of l."""
+    alm, ones = hp.map2alm(sky, lmax=2 * NSIDE), np.ones(2 * NSIDE + 1)
+    return hp.alm2map([hp.almxfl(a, f * ones) for a, f in zip(alm, (1, e, b), strict=True)], NSIDE)
+
+
+def test_a_filter_is_named_unless_the_run_simulates_it(cleaned, tmp_path):
+    filtered = channels(reweighted(cmb(), e=np.minimum(np.arange(2 * NSIDE + 1) / 50, 1)), 0.003)
+    lost = verdicts(cleaned(filtered), with_spectra=True)["Signal lost in polarization"]
+    assert lost.level == Level.CAUTION
+    assert re.search("filtered.*`simulated_signal`", lost.evidence)
+    assert "gain, unit or beam" not in lost.evidence
+    filtered = [own | {"simulated_signal": str(tmp_path / "{sim}.fits")} for own in filtered]
+    result = cleaned(filtered, simulations={"truth": str(tmp_path / "true-{sim}.fits")})
+    assert levels(verdicts(result, with_spectra=True), "lost in pol") == [Level.NOTE]
+
+
+def test_channels_that_disagree_on_the_cmb_are_named(cleaned, tmp_path):
+    given = channels(cmb(), 0.003)
+    for own, gain in zip(given, (1, 1.2), strict=True):
+        np.save(path := tmp_path / f"{own['frequency']}.npy", gain * own["file"])
+        own["file"] = path
+    lost = verdicts(cleaned(given), with_spectra=True)["Signal lost in polarization"]
+    assert lost.level == Level.PROBLEM
+    assert re.search(
+        "between '90' and '150'.*filtered differently, or a beam or gain", lost.evidence
+    )
+
+
+@pytest.mark.parametrize(("splits", "level"), [(True, Level.CAUTION), (False, Level.NOTE)])
+def test_too_much_b_is_never_good(cleaned, splits, level):
+    boost = np.where(np.arange(2 * NSIDE + 1) < 30, 6.0, 1) if not splits else 3.5
+    found = verdicts(cleaned(channels(reweighted(cmb(), b=boost), 0.003, splits=splits)), True)
+    assert found["B modes"].level == level
+    assert Level.GOOD not in levels(found, "left in pol")
+    honest = verdicts(cleaned(channels(cmb(), 0.003, splits=splits)), with_spectra=True)
+    assert "B modes" not in honest
+    assert levels(honest, "lost in pol") == [Level.GOOD]
