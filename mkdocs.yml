@@ -56,6 +56,7 @@ nav:
       - docs/apply.md
       - docs/spectra.md
       - docs/fit-r.md
+      - docs/checks.md
       - docs/foregrounds.md
       - docs/simulate.md
       - docs/studies.md

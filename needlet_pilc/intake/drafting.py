@@ -25,9 +25,10 @@ from ..io.maps.opening import MapOpener, column_unit
 from ..io.maps.storage import MapTable, TableHeader
 from ..io.maps.weights import holds_only_weights
 from ..io.units import EXAMPLES, parse_unit
-from .grouping import ChannelFiles, grouped
+from .grouping import WEIGHTS, ChannelFiles, grouped
 from .inspection import holds_mask
 from .pairing import BandTable, band_tables, best_tables, files_beside
+from .simulation_files import Series, find_simulations, is_simulation_name
 
 _GHZ_PER = {"ghz": 1.0, "mhz": 1e-3, "hz": 1e-9}
 _PREAMBLE = """\
@@ -88,6 +89,10 @@ def write_draft(paths: Sequence[Path], run_file: Path, *, force: bool) -> list[s
 
 
 def draft_run(paths: Sequence[Path], run_file: Path) -> str:
+    if len(data := [path for path in paths if not is_simulation_name(path.name)]) > 2 and any(
+        part_in_name(path.name).kind == "map" and not is_mask_name(path.name) for path in data
+    ):
+        paths = data
     findings, tables, given_tables = Findings(), {}, dict[Path, list[BandTable]]()
     for path in dict.fromkeys(paths):
         with findings.checking():
@@ -105,7 +110,7 @@ def draft_run(paths: Sequence[Path], run_file: Path) -> str:
     weights = [
         path
         for path in tables
-        if part_in_name(path.name).kind != "ivar" and holds_only_weights(tables[path])
+        if part_in_name(path.name).kind not in WEIGHTS and holds_only_weights(tables[path])
     ]
     groups, strays = grouped([path for path in tables if path not in masks + weights])
     channels = _channels({group.first: tables[group.first] for group in groups})
@@ -113,6 +118,7 @@ def draft_run(paths: Sequence[Path], run_file: Path) -> str:
     if not channels:
         raise InputError("the files are all masks or tables, and a run needs frequency maps")
     channels.sort(key=lambda channel: channel.ghz or float("inf"))
+    shared = _share_weights(channels, [*strays, *weights])
     methods, folder = _methods(channels), run_file.parent
     names = [methods[stokes] for stokes in sorted(methods, reverse=True)]
     few = "  # TODO: an ILC needs at least two channels" if len(channels) < 2 else ""
@@ -132,11 +138,17 @@ def draft_run(paths: Sequence[Path], run_file: Path) -> str:
         for path, found in given_tables.items()
         if not any(table.suits(c.path.name, c.ghz) for table in found for c in channels)
     ]
-    lines += [f"# CHECK: {_path_text(path, folder)} belongs to none of the maps" for path in strays]
+    lines += [
+        f"# CHECK: {_path_text(path, folder)} belongs to none of the maps"
+        for path in strays
+        if path != shared
+    ]
+    top, simulated = _simulation_lines(channels, folder)
+    lines += top
     given = [channel.hints.name for channel in channels]
-    for channel in channels:
+    for channel, own in zip(channels, simulated, strict=True):
         block = _channel_lines(channel, folder, named=given.count(channel.hints.name) == 1)
-        block += _table_lines(channel, curves, folder)
+        block += _table_lines(channel, curves, folder) + own
         if channel.ghz and (count := [other.ghz for other in channels].count(channel.ghz)) > 1:
             block.append(f"# CHECK: {count} files are at this frequency; keep only full maps")
         if channel.held and not channel.held.keys() & methods.keys():
@@ -182,6 +194,58 @@ def _attach(groups: Sequence[ChannelFiles], channels: list[_Channel]) -> None:
     for own in parts:
         if own.file:
             own.unused, own.splits = own.unused + own.splits, []
+
+
+def _share_weights(channels: Sequence[_Channel], strays: Sequence[Path]) -> Path | None:
+    """A file such as hits.fits, given or beside the maps, serves channels without their own."""
+    beside = (p for folder in {c.path.parent for c in channels} for p in sorted(folder.glob("*")))
+    found = [
+        p for p in strays if part_in_name(p.name).kind in WEIGHTS and not name_hints(p.name).ghz
+    ]
+    found = found or [
+        p for p in beside if part_in_name(p.name) in [("", None, kind) for kind in WEIGHTS]
+    ]
+    if len(found) != 1:
+        return None
+    try:
+        grid = MapOpener(Findings()).tables(found[0])[0].header.pixelization
+    except InputError:
+        return None
+    lacking = [
+        c.parts for c in channels if c.parts and not c.parts.ivar and c.header.pixelization == grid
+    ]
+    for parts in lacking:
+        parts.ivar = found
+    return found[0] if lacking else None
+
+
+def _simulation_lines(
+    channels: Sequence[_Channel], folder: Path
+) -> tuple[list[str], list[list[str]]]:
+    """The lines of the run, and those of each channel."""
+    parts = [channel.parts or ChannelFiles(channel.path) for channel in channels]
+    files = [[*filter(None, [own.file]), *own.splits] for own in parts]
+    found = find_simulations(files, [len(own.splits) for own in parts])
+
+    def listed(key: str, series: Sequence[Series]) -> list[str]:
+        paths = (f"    {_path_text(own.path, folder)}," for own in series)
+        return [f"{key} = [  # CHECK: found by their names", *paths, "]"] * bool(series)
+
+    note = "may be simulations; see `simulated_signal`, `simulated_noise` and `truth`"
+    top = [f"# TODO: {_path_text(own.path, folder)} {note}" for own in found.doubtful[:4]]
+    used = [
+        own for each in (found.truth, *found.signal.values(), *found.noise.values()) for own in each
+    ]
+    table = listed("truth", found.truth)
+    if len({own.numbers for own in used}) > 1:
+        whole = sorted(frozenset.intersection(*(own.numbers for own in used)))
+        table.append(f"numbers = {whole}  # CHECK: the others lack some of their files")
+    each = [
+        listed("simulated_signal", found.signal.get(k, []))
+        + listed("simulated_noise", found.noise.get(k, []))
+        for k in range(len(channels))
+    ]
+    return top + ["", "[simulations]", *table] * bool(table), each
 
 
 def _file_lines(channel: _Channel, where: str, facts: str, folder: Path) -> list[str]:

@@ -6,7 +6,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ..io.file_names import part_in_name
+from ..io.file_names import PartOfChannel, part_in_name, stokes_in_name
+
+#: The kinds of file that can be a channel's `ivar`, the better first.
+WEIGHTS = ("ivar", "hits")
 
 
 @dataclass
@@ -23,17 +26,40 @@ class ChannelFiles:
         return self.file or self.splits[0]
 
 
+def _parts(paths: Sequence[Path]) -> dict[Path, PartOfChannel]:
+    """A bare last number is a split's, if several channels count up alike from 0 or 1."""
+    parts = {path: part_in_name(path.name) for path in paths}
+    ends = {
+        p: re.fullmatch(r"(.+)_(\d\d?)", part.channel)
+        for p, part in parts.items()
+        if not part.split
+    }
+    counts = defaultdict[str, set[int]](set)
+    for end in filter(None, ends.values()):
+        counts[end[1]].add(int(end[2]))
+    stems = {
+        stem
+        for stem, own in counts.items()
+        if min(own) <= 1 < len(own) == max(own) + 1 - min(own)
+        and not any(s != "T" for s, _ in stokes_in_name(stem))
+    }
+    return parts | {
+        path: parts[path]._replace(channel=end[1], split=end[2])
+        for path, end in ends.items()
+        if end and end[1] in stems and len(stems) > 1
+    }
+
+
 def grouped(paths: Sequence[Path]) -> tuple[list[ChannelFiles], list[Path]]:
     """The channels, and the files that belong to none and are no sky."""
     groups = defaultdict[tuple[Path, str], dict[tuple[str, str | None], Path]](dict)
     channels, strays = [], []
-    for path in paths:
-        part = part_in_name(path.name)
+    for path, part in _parts(paths).items():
         if part.kind == "other":
             strays.append(path)
         elif groups[path.parent, part.channel].setdefault((part.kind, part.split), path) != path:
-            strays += [path] * (part.kind == "ivar")
-            channels += [ChannelFiles(path)] * (part.kind != "ivar")
+            strays += [path] * (part.kind in WEIGHTS)
+            channels += [ChannelFiles(path)] * (part.kind not in WEIGHTS)
     for group in groups.values():
         kinds = [kind for kind in ("map", "map_srcfree") if any(own == kind for own, _ in group)]
         maps = {split: path for (kind, split), path in group.items() if kinds and kind == kinds[0]}
@@ -46,11 +72,13 @@ def grouped(paths: Sequence[Path]) -> tuple[list[ChannelFiles], list[Path]]:
             strays += group.values()
             continue
         used = [*splits] if len(splits) > 1 else [None if None in maps else splits[0]]
-        ivar = [group.get(("ivar", split)) for split in used]
+        choices = (
+            [group.get((kind, s)) for s in own] for kind in WEIGHTS for own in (used, [None])
+        )
         own = ChannelFiles(
             maps.get(None) if len(used) > 1 else maps[used[0]],
             [maps[split] for split in splits] if len(used) > 1 else [],
-            [path for path in (ivar if all(ivar) else [group.get(("ivar", None))]) if path],
+            [*filter(None, next(filter(all, choices), []))],
         )
         own.unused = [p for p in group.values() if p not in (own.file, *own.splits, *own.ivar)]
         channels.append(own)

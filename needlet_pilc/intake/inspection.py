@@ -117,7 +117,7 @@ def _map_facts(path: Path, tables: Sequence[MapTable]) -> Facts:
     if all(masks):
         return [("kind", "mask"), ("format", stored), *(f for f in facts if f[0] != "convention")]
     named = part_in_name(path.name).kind
-    if named in ("ivar", "other") or holds_only_weights(tables):
+    if named in ("ivar", "hits", "other") or holds_only_weights(tables):
         kind = "inverse variance or other noise weights; give it as a channel's `ivar`"
         kind = "a by-product of map-making, by its name" if named == "other" else kind
         return [("kind", kind), ("format", stored), *(f for f in facts if f[0] != "convention")]

@@ -32,7 +32,13 @@ _SMOOTHED_TO = _NUMBER + "(arcmin|amin|acm|deg)(?!rad)"
 _STOKES_WORD = re.compile(r"(?<![a-z0-9])(?:stokes|map)?([itqu])(?:stokes|map|pol)?(?![a-z0-9])")
 _WORD = r"(?<![a-z0-9])(?:{})(?![a-z0-9])"
 # By the words of a name, in order of precedence. Cross-linking and source maps are no sky.
-_KINDS = {"other": "xlink|srcs", "ivar": "ivar", "map_srcfree": "srcfree", "map": "map"}
+_KINDS = {
+    "other": "xlink|srcs",
+    "ivar": "ivar",
+    "hits": "n?hits|hitmap",
+    "map_srcfree": "srcfree",
+    "map": "map",
+}
 _SPLIT = _WORD.format(
     r"(?:set|split|half|halfmission|halfring|ringhalf|hm)[_-]?(?:\d+|[ab])"
     r"|(?:odd|even)(?:ring)?|[ab]$"
@@ -68,7 +74,7 @@ class PartOfChannel(NamedTuple):
 
     channel: str  # the name without the words below
     split: str | None  # None for the whole data
-    kind: str  # map, map_srcfree, ivar or other
+    kind: str  # map, map_srcfree, ivar, hits or other
 
 
 def part_in_name(file_name: str) -> PartOfChannel:

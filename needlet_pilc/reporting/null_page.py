@@ -204,7 +204,7 @@ def _add_map(page: Page, name: str, tests: list[NullTest]) -> None:
             if any(t.pulls is not None for (s, _), t in worst.items() if s == own)
         ]
         figure, (first, *axes) = fixed_grid(1 + len(judged), 4, 2.5, legend_width=1.0)
-        for n, (halves, colour) in enumerate(zip(halvings, COLOURS, strict=False)):
+        for halves, colour in zip(halvings, COLOURS, strict=False):
             if (test := worst.get((field[0], halves))) is None:
                 continue
             label = halving_label(halves)
@@ -220,18 +220,21 @@ def _add_map(page: Page, name: str, tests: list[NullTest]) -> None:
                 first.plot(test.l, test.expected, color=colour, lw=0.8)
             for ax, spectrum in zip(axes, judged, strict=True):
                 own = worst[spectrum, halves]
-                shift = (n - (len(halvings) - 1) / 2) * np.ptp(own.l) / own.l.size / 5
-                ax.errorbar(
-                    own.l + shift, np.asarray(own.pulls), 1, fmt="o", ms=2.5, lw=0.8, color=colour
-                )
+                ax.plot(own.l, np.asarray(own.pulls), "o-", ms=2.5, lw=0.6, color=colour)
         first.set(
             title=f"{literal(name)}: {field[0]}",
             xlabel=MULTIPOLE,
             ylabel=f"C{ELL} [{unit_label('uK_CMB^2')}]",
         )
-        first.ticklabel_format(axis="y", scilimits=(-2, 3))
+        first.set_yscale("log")
+        first.set_yticks(
+            ticks := np.geomspace(*first.get_ylim(), 5)[1:-1],
+            [f"{t:.1e}" for t in ticks],
+            fontsize="small",
+        )
+        first.minorticks_off()
         for ax, spectrum in zip(axes, judged, strict=True):
-            ax.axhline(0, color="0.6", linewidth=0.8)
+            ax.axhspan(-2, 2, color="0.92", zorder=0)
             ax.set(title=f"{spectrum} less noise", xlabel=MULTIPOLE, ylabel="standard deviations")
         figure.legend(
             *first.get_legend_handles_labels(), loc="upper right", fontsize="small", title="splits"

@@ -6,10 +6,8 @@ import numpy as np
 
 from ..core.streams import Array
 from ..power.likelihood import Likelihood
+from ..power.null_tests import UNLIKELY
 from .masked_fit import MaskedFit
-
-# Five checks then give a false alarm in about one fit of seventy.
-_UNLIKELY = 0.003
 
 
 @dataclass(frozen=True)
@@ -26,7 +24,7 @@ class Check:
 
     @property
     def passed(self) -> bool:
-        return self.probability >= _UNLIKELY
+        return self.probability >= UNLIKELY
 
 
 def _null_test(

@@ -33,9 +33,12 @@ from ..io.files import (
     user_path,
     writing,
 )
+from ..power.channel_powers import MOST_BINS
+from ..power.differences import null_cost
 from ..power.likelihood import upper_limit
 from ..power.sacc_file import check_sacc_output
 from .checks import Check, goodness_of_fit, lensing_amplitude, null_tests, smaller_mask
+from .diagnosis import named_checks
 from .estimate import TensorEstimate
 from .masked_fit import MaskedFit
 from .settings import TensorJob, TensorSettings, prepare_fit
@@ -205,6 +208,9 @@ def _fit(
                     "failed_check",
                     f"the check '{check.title}' fails ({check.finding}): perhaps {check.meaning}",
                 )
+        named, cautions = named_checks(fit)
+        checks |= named
+        findings.add(*cautions)
         if limited := fit.sigma > np.sqrt(2) * fit.scatter_if_uncorrected:
             findings.warn(
                 "foreground_limited",
@@ -326,11 +332,11 @@ def _costs(request: TensorJob, model: CostModel) -> FieldCost:
     maps = 2 * (2 * model.inputs + stock + request.settings.sims)
     stage.seconds = maps * 3e-9 * model.job.geometry.lmax**3
     if not request.numbers:
-        return FieldCost([stage], 0, 0)
+        return FieldCost([stage, null_cost(model, MOST_BINS)], 0, 0)
     reading = simulations_cost(model, request.numbers, model.job.geometry.lmax)
     own = len(simulated_maps(model.job, model.field))
     stage.scratch += reading.scratch
     stage.shared += 6 * own * row
     stage.per_thread += 5 * own * row
     stage.seconds *= 1 + 2 * own * len(request.numbers) / maps
-    return FieldCost([reading, stage], 0, 0)
+    return FieldCost([reading, stage, null_cost(model, MOST_BINS)], 0, 0)
