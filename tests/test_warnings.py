@@ -19,7 +19,9 @@ TABLE = {code: entry for group in warning_table().values() for code, entry in gr
 
 def raised_codes(tree):
     for node in ast.walk(tree):
-        if isinstance(node, ast.Call) and re.search(r"Caution$|\.warn$", ast.unparse(node.func)):
+        if isinstance(node, ast.Call) and re.search(
+            r"Cau(tion|se)$|\.warn$", ast.unparse(node.func)
+        ):
             first = node.args[0]
             if len(node.args) > 1 and isinstance(first, ast.Constant):
                 yield first.value

@@ -3,7 +3,6 @@
 import warnings
 
 import healpy as hp
-import numpy as np
 
 import needlet_pilc
 
@@ -23,11 +22,11 @@ def survey(**keys):
 
 
 def test_a_filter_and_splits_that_share_an_error_are_named():
-    said, failed = named(survey(filter=6, shared_error=3, shared_by=[1, 3]))
+    said, failed = named(survey(filter=6, shared_error=3, shared_by=[1, 2]))
     assert said.keys() == NAMED - {"channels_disagree"}
     assert failed >= {"large_scale_e", "level_of_b", "nulls"}
     assert "filtered" in said["filtered_maps"]
-    assert "splits 0 and 2 differ from splits 1 and 3" in said["failed_null"]
+    assert "splits 0 and 3 differ from splits 1 and 2" in said["failed_null"]
 
 
 def test_a_channel_that_keeps_modes_which_the_others_lack_is_named():
