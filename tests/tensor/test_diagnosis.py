@@ -35,7 +35,7 @@ def test_a_channel_that_keeps_modes_which_the_others_lack_is_named():
         for split in channel["splits"]:
             alm = hp.map2alm([0 * split[0], *split], lmax=64)
             alm[:, hp.Alm.getlm(64)[1] > 5] = 0
-            split -= hp.alm2map(alm, 32)[1:]
+            split[...] -= hp.alm2map(alm, 32)[1:]
     said, _ = named(sky)
     assert "between '93GHz' and '145GHz'" in said["channels_disagree"]
     assert "failed_null" not in said
