@@ -35,6 +35,7 @@ from .stages.prepare.whitening import whitening_cost
 
 # What is allocated once and modelled nowhere: HDF5's caches, lazily loaded code, small tables.
 _UNMODELLED = 26e6
+_UNMODELLED_PER_MULTIPOLE = 6e3  # filters, tables of rings, and what the allocator keeps of them
 _START_UP_SECONDS, _DISK_BYTES_A_SECOND = 2.0, 7e8
 
 
@@ -170,7 +171,7 @@ def _baseline(job: Job) -> float:
     if job.run.fits:
         importlib.import_module("astropy.io.fits")
     return_free_memory()
-    return library_memory() + _UNMODELLED
+    return library_memory() + _UNMODELLED + _UNMODELLED_PER_MULTIPOLE * job.geometry.lmax
 
 
 def _field_cost(model: CostModel, workload: Workload) -> FieldCost:

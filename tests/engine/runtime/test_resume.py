@@ -9,6 +9,7 @@ import signal
 import subprocess
 import sys
 from contextlib import contextmanager
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -182,9 +183,11 @@ def test_other_commands_and_refusals_leave_finished_work_alone(run):
     assert (watcher.made("Transforming"), len(watcher.made("Cleaning"))) == ([], 1)
 
 
-@pytest.mark.parametrize("writes", [3, 150, 400])
-def test_a_full_disk_is_a_clear_error_and_the_run_goes_on_afterwards(run, monkeypatch, writes):
-    expected, write, left = finished(run)[0], os.pwrite, iter(range(writes))
+@pytest.mark.parametrize("share", [0.01, 0.5, 0.95])
+def test_a_full_disk_is_a_clear_error_and_the_run_goes_on_afterwards(run, monkeypatch, share):
+    with mock.patch("os.pwrite", wraps=os.pwrite) as counted:
+        expected = finished(run)[0]
+    write, left = os.pwrite, iter(range(int(share * counted.call_count)))
 
     def failing(*arguments):
         if next(left, None) is None:
@@ -198,7 +201,7 @@ def test_a_full_disk_is_a_clear_error_and_the_run_goes_on_afterwards(run, monkey
     np.testing.assert_array_equal(needlet_pilc.Result(run.parent / "cmb.h5").map, expected)
     found, watcher = finished(run)
     np.testing.assert_array_equal(found, expected)
-    assert writes == 3 or len(watcher.made("Transforming")) < 6
+    assert share < 0.1 or len(watcher.made("Transforming")) < 6
 
 
 @pytest.mark.parametrize("limit", [50_000, 120_000])
