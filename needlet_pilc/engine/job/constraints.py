@@ -108,7 +108,7 @@ def nulled_responses(
     active, rows = np.ones((1, len(filters.names)), bool), []
     for name in sorted(set().union(*run.deproject)):
         alone = run.model_copy(update={"deproject": [[name]], "noise_share": None})
-        rows.append(estimators(alone, method, channels, filters, active, [name])[0].responses[1])
+        rows += [*estimators(alone, method, channels, filters, active, [name])[0].responses[1:]]
     return np.reshape(rows, (-1, active.size))
 
 

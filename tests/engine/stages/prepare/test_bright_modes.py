@@ -5,7 +5,7 @@ from functools import cache
 import healpy as hp
 import numpy as np
 import pytest
-from skies import dust_scaling, random_alm, relative_error, rms
+from skies import channels_of, dust_scaling, make_sky, random_alm, relative_error, rms
 
 import needlet_pilc
 from needlet_pilc.domains import masked
@@ -76,3 +76,15 @@ def test_each_mode_ends_where_it_sinks_into_the_noise(ends):
         np.testing.assert_allclose(found, spectrum, atol=0.01 * spectrum.max())
     assert not modes.filters[..., int(1.6 * max(ends)) :].any()
     assert not modes.filters[-1, :, int(1.6 * min(ends)) :].any()
+
+
+def test_a_masked_layer_need_not_see_a_line_that_is_nulled():
+    x, _, z = hp.pix2vec(16, np.arange(3072))
+    line, maps = np.array([0, 0, 0, 1, 2]), make_sky(16).total[:5]
+    maps[3:, :, x < 0] = np.nan
+    keys = {"method": "ilc", "domain": "harmonic", "footprints": "each", "mask": 1.0 * (z < 0.8)}
+    keys |= {"deproject": "co", "component": [{"name": "co", "response": line.tolist()}]}
+    result = needlet_pilc.clean(keys | {"channel": channels_of(maps), "gain_error": 0.01})
+    emission = np.multiply.outer(line, [z**2, z, z])
+    assert (result.map > -1e30).all()
+    assert rms(needlet_pilc.apply(result, list(emission)).map) < 1e-4
