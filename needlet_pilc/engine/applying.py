@@ -144,10 +144,11 @@ def apply_to_simulations(
     if wanted:
         group = group or ProcessGroup.local(given.workers)
         limits = _limits(result, [runs[number] for number in wanted], group)
-        named = runs[wanted[0]].outputs[0]
+        # Not the first that is wanted: a batch that was killed must find its scratch again.
+        first = runs[numbers[0]]
         with (
             open_session(
-                named.with_suffix(".batch"), given.scratch, limits, group, progress
+                first.outputs[0].with_suffix(".batch"), first.scratch, limits, group, progress
             ) as session,
             session.stage("Simulations", len(runs)) as advance,
         ):

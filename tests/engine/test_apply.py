@@ -13,6 +13,7 @@ from skies import channels_of, make_sky, relative_error, write_channels, write_r
 import needlet_pilc
 from needlet_pilc import InputError
 from needlet_pilc.domains import needlet as domain
+from needlet_pilc.engine.runtime.scratch import scratch_folder
 from needlet_pilc.engine.stages.clean import needlet
 from needlet_pilc.engine.stages.prepare import footprint, masking
 
@@ -187,6 +188,15 @@ def test_a_batch_redoes_only_what_failed_or_changed(batch, clean, tmp_path, outp
     assert (done.kept, done.failures) == ([2, 3], {})
     other = clean(channels_of(skies[1]), domain="pixel")
     assert needlet_pilc.apply(other, run(**outputs), sims=3).kept == []
+
+
+def test_a_batch_clears_the_scratch_that_it_left_when_it_was_killed(batch, tmp_path):
+    result, _, run = batch
+    sims, scratch = run(output="{sim}.h5", scratch="scratch/{sim}"), tmp_path / "scratch"
+    needlet_pilc.apply(result, sims, sims=0)
+    (scratch_folder(scratch / "0", tmp_path / "0.batch") / "common").mkdir(parents=True)
+    assert needlet_pilc.apply(result, sims, sims="0-1").kept == [0]
+    assert sorted(path.name for path in scratch.rglob("*")) == ["0", "1"]
 
 
 @pytest.mark.parametrize(
