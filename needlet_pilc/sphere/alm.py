@@ -63,7 +63,8 @@ class FilteredAlm(Source):
         summed = dict[_Stream, Array]()
         for alm, factor in terms:
             stream = alm if isinstance(alm, _Stream) else _Stream(alm, layout)
-            summed[stream] = summed.get(stream, 0) + _resized(factor, layout.lmax + 1)
+            size = min(layout.lmax, stream.layout.lmax) + 1
+            summed[stream] = summed.get(stream, 0) + _resized(factor, size)
         super().__init__(next(iter(summed)).source.components, layout.size(), np.complex64)
         self.layout, self.terms = layout, [*summed.items()]
 
@@ -81,13 +82,9 @@ class FilteredAlm(Source):
 
     def times(self, factor: Array | complex) -> "FilteredAlm":
         """By a number or a function of l. An imaginary part multiplies Q + iU by i."""
-        factor = np.asarray(factor)
-        factor = (
-            _resized(factor, self.layout.lmax + 1)
-            if factor.ndim and factor.shape[-1] > 1
-            else factor
-        )
-        terms = [(alm, own * factor.real) for alm, own in self.terms]
+        factor = np.atleast_1d(factor)
+        factor = _resized(factor, self.layout.lmax + 1) if factor.shape[-1] > 1 else factor
+        terms = [(alm, own * factor.real[..., : own.shape[-1]]) for alm, own in self.terms]
         if factor.imag.any():
             terms += self.times_i().times(factor.imag).terms
         return FilteredAlm(self.layout, terms)
@@ -106,7 +103,7 @@ class FilteredAlm(Source):
         return [
             (alm, np.repeat(factor.astype(np.float32), 2, axis=1), int(held[0]), int(held[-1]))
             for alm, factor in self.terms
-            if (held := np.flatnonzero(factor[:, : alm.layout.lmax + 1].any(axis=0))).size
+            if (held := np.flatnonzero(factor.any(axis=0))).size
         ]
 
     def fill(self, start: int, out: Array) -> None:

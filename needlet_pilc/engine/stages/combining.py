@@ -76,9 +76,16 @@ def alm_shape(cleaning: Cleaning, lmax: int | None = None) -> Shape:
 
 
 def band_inputs(cleaning: Cleaning, j: int) -> dict[MapSet, list[FilteredAlm]]:
-    """Those that take part in a band, for each set of maps."""
-    active = cleaning.field.scales.active[j]
-    return {name: [*compress(cleaning.inputs(name), active)] for name in cleaning.field.map_sets}
+    """Those that take part in a band, for each set of maps.
+
+    They end with the band, since the filters of all bands are held at once.
+    """
+    scales = cleaning.field.scales
+    lmax, active = scales.bands[j].lmax, scales.active[j]
+    return {
+        name: [alm.up_to(lmax) for alm in compress(cleaning.inputs(name), active)]
+        for name in cleaning.field.map_sets
+    }
 
 
 def band_step(cleaning: Cleaning, j: int, kind: str, shapes: Mapping[str, Shape]) -> Step:

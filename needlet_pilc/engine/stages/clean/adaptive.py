@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -190,13 +189,8 @@ def adaptive_costs(model: CostModel, kept: float) -> list[StageCost]:
 
 def _fitted_alms(cleaning: Cleaning, factor: Array, j: int) -> list[list[FilteredAlm]]:
     """The filtered inputs of a band: of the signal, and of the noise if it is subtracted."""
-    scales = cleaning.field.scales
-    return [
-        for_fitting(
-            [*compress(cleaning.inputs(name), scales.active[j])], factor, scales.estimators[j]
-        )
-        for name in fitted_sets(cleaning.field)
-    ]
+    inputs, estimator = band_inputs(cleaning, j), cleaning.field.scales.estimators[j]
+    return [for_fitting(inputs[name], factor, estimator) for name in fitted_sets(cleaning.field)]
 
 
 def _sample_bands(cleaning: Cleaning, filters: Sequence[BandFilter]) -> list[_BandSample]:
