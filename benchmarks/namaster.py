@@ -58,10 +58,16 @@ def main() -> None:
         usages = {"needlet-pilc": program("spectra", folder / "map.fits", *words)}
         script = Path(__file__).with_name("run_namaster.py")
         usages["NaMaster"] = measure([given.python, script, folder])
-        ours, theirs = sacc.Sacc.load_fits(f"{name}/ours.fits"), {**np.load(folder / "namaster.npz")}
+        ours, theirs = (
+            sacc.Sacc.load_fits(f"{name}/ours.fits"),
+            {**np.load(folder / "namaster.npz")},
+        )
     # NaMaster knows of no power past its last bin, so that some of it leaks into the last two.
     kept = np.flatnonzero(edges[:-1] >= LMIN)[:-2]
-    print("| spectrum | rms difference / σ | σ / NaMaster's | correlation of neighbours | NaMaster's |")
+    print(
+        "| spectrum | rms difference / sigma | sigma / NaMaster's | correlation of neighbours | "
+        "NaMaster's |"
+    )
     print("|---|---|---|---|---|")
     for row, name in [*enumerate(("TT", "EE", "BB", "EB"))][rows]:
         places = ours.indices("cl_" + name.lower().replace("t", "0"))
@@ -72,8 +78,9 @@ def main() -> None:
         apart = (ours.mean[places] - expected - theirs[name])[kept] / np.sqrt(np.diag(own))
         ratios = np.sqrt(np.diag(own) / np.diag(other))
         print(
-            f"| {name} | {np.sqrt(np.mean(apart**2)):.3f} | {ratios.min():.2f} to {ratios.max():.2f}, "
-            f"mean {ratios.mean():.3f} | {neighbours(own).mean():.3f} | {neighbours(other).mean():.3f} |"
+            f"| {name} | {np.sqrt(np.mean(apart**2)):.3f} | {ratios.min():.2f} to "
+            f"{ratios.max():.2f}, mean {ratios.mean():.3f} | {neighbours(own).mean():.3f} | "
+            f"{neighbours(other).mean():.3f} |"
         )
     for who, usage in usages.items():
         print(f"{who}: {usage.seconds:.1f} s, {usage.memory / 1e9:.2f} GB")
