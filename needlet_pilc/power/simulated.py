@@ -49,8 +49,8 @@ def filtered_windows(windows: Array, transfer: Array, spectrum: Array) -> Array:
     It changes within a window, so spectra of another shape than the simulated `spectrum` fare
     differently. It is interpolated between the bins, and continued in a line below the first.
     """
-    ell, centres = np.arange(windows.shape[1]), np.abs(windows) @ np.arange(windows.shape[1])
-    centres = centres / np.abs(windows).sum(axis=1)
+    ell, power = np.arange(windows.shape[1]), np.abs(windows) * spectrum
+    centres = np.maximum.accumulate(power @ ell / power.sum(axis=1)) + 1e-6 * np.arange(len(power))
     slope = (
         max((transfer[1] - transfer[0]) / (centres[1] - centres[0]), 0) if transfer.size > 1 else 0
     )

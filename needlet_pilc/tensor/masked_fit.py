@@ -30,8 +30,8 @@ _NARROWEST_BIN, _FEWEST_BINS, _FEWEST_MODES_PER_CHANNEL = 10, 3, 10
 _MODEL_ERROR = 0.5
 # The holes' B is measured at a few other places, where moved holes may overlap real ones.
 _FILLING_ERROR = 0.2
-# The factor by which chance can make a bin's simulated scatter differ from the expected one.
-_CHANCE_FACTOR = 1.3
+# The standard deviations by which chance can make a bin's simulated scatter differ from the truth.
+_CHANCE = 4.0
 
 
 def _usual_width(coverage: Coverage) -> int:
@@ -465,15 +465,12 @@ class MaskedFit:
         expected = np.sqrt(np.maximum(of_all**2 - fixed**2, cmb**2) + of_noise**2) + np.abs(
             self.filled
         )
-        curve = np.polyfit(
-            place, np.log(expected / transfer), min(2, place.size // 3), w=np.sqrt(self.counts)
-        )
-        expected, level = (
-            np.exp(np.polyval(curve, place)),
-            samples.std(axis=0, ddof=1) * np.sqrt(self.counts / 2),
-        )
-        expected *= np.median(level / expected)
-        level = np.clip(expected, level / _CHANCE_FACTOR, level * _CHANCE_FACTOR)
+        expected, degree = expected / transfer, min(2, place.size // 3)
+        curve = np.polyfit(place, np.log(expected), degree, w=np.sqrt(self.counts))
+        ratios = samples.std(axis=0, ddof=1) * np.sqrt(self.counts / 2) / expected
+        level = np.clip(np.exp(np.polyval(curve, place)), expected / 2, 2 * expected)
+        chance = np.exp(_CHANCE / np.sqrt(2 * len(samples)))
+        level *= np.clip(np.median(ratios), ratios / chance, ratios * chance)
         # Under strong tensor modes the difference is lost in the simulations' own scatter.
         floor = self.known + np.abs(power_of(self.forms.plain, self.noise)) / transfer / 2
         return self._likelihood(

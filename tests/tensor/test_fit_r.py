@@ -323,3 +323,67 @@ def test_the_command_on_worker_processes_writes_the_same_numbers_and_a_page(fit,
     assert f"r < {stored['upper_limit']:.5f} at 95 %" in done.stdout
     assert stored["checks"]["smaller_mask"]["finding"] in (tmp_path / "r.html").read_text()
     assert not list(tmp_path.glob("o.h5*")) + list(tmp_path.glob("*scratch*"))
+
+
+def test_a_turned_sky_gives_its_angle_and_the_same_r(fit, faint):
+    found, plain = fit(turned(halves(0, bright=0.3), 5)), faint[0]
+    assert found.angle - plain.angle == pytest.approx(5, abs=0.5 * plain.sigma_angle)
+    assert abs(plain.angle) < 3 * plain.sigma_angle < 1.5
+    assert found.corrections["turned_e"] < -2 * plain.sigma_r
+    assert found.r == pytest.approx(plain.r, abs=0.1 * plain.sigma_r)
+
+
+def test_a_stated_angle_takes_that_much_from_the_fitted_one(faint):
+    keys = {"unit": "uK_CMB", "fwhm": 0, "angle": 1}
+    maps = zip(halves(0, bright=0.3), GHZ, strict=True)
+    channels = [keys | {"splits": list(pair), "frequency": ghz} for pair, ghz in maps]
+    found = needlet_pilc.fit_r({"channel": channels, "pixel_window": False}, mask=MASK, sims=32)
+    assert found.angle == pytest.approx(faint[0].angle - 1, abs=0.05)
+
+
+def test_own_spectra_and_bins_and_a_marginal_lensing_go_with_the_covariance(fit, faint, tmp_path):
+    ell, maps = np.arange(120), halves(0, bright=0.3)
+    lensing, tensor = 2 * cmb_spectra(119)["BB"], 0.5 * tensor_spectra(119)["BB"]
+    path = tmp_path / "tensor.dat"
+    columns = np.c_[ell, np.outer(0.1 * tensor * ell * (ell + 1) / (2 * np.pi), [7, 5, 1, 3])]
+    np.savetxt(path, columns[2:], header="L TT EE BB TE")
+    with pytest.raises(needlet_pilc.InputError, match="give the `r`"):
+        fit(maps, tensor_spectrum=path)
+    own = {"tensor_spectrum": {"file": path, "r": 0.1}}
+    own["lensing_spectrum"] = {"file": lensing, "form": "cl", "unit": "uK2"}
+    found = fit(maps, lensing=0.5, **own)
+    assert (found.r, found.sigma_r) == pytest.approx((2 * faint[0].r, 2 * faint[0].sigma_r), 0.02)
+    loose = fit(maps, lensing="0.5+-0.2", bins=[2, 12, 20, 30, 42], **own)
+    assert 0.1 < loose.sigma_lensing < 0.2
+    assert loose.sigma_r > 1.3 * found.sigma_r
+    # Pure B is blind to the largest scales.
+    assert loose.bandpowers["l_min"][0] > 4
+    assert np.abs(loose.bandpowers["l_max"] - [11, 19, 29, 41]).max() <= 1
+    templates, inverse = (
+        loose.windows @ np.c_[tensor, lensing][: loose.windows.shape[1]],
+        np.linalg.inv(loose.covariance),
+    )
+    errors = np.linalg.inv(templates.T @ inverse @ templates + np.diag([0, 0.2**-2]))
+    best = errors @ (templates.T @ inverse @ loose.bandpowers["BB"] + [0, 0.5 * 0.2**-2])
+    assert best[0] == pytest.approx(loose.r, abs=0.25 * loose.sigma_r)
+    assert errors[0, 0] ** 0.5 == pytest.approx(loose.sigma_r, rel=0.05)
+
+
+def test_the_sacc_file_gives_the_same_r_and_error(faint, tmp_path):
+    sacc, found = pytest.importorskip("sacc"), faint[0]
+    data = sacc.Sacc.load_fits(str(found.to_sacc(tmp_path / "bb.fits")))
+    windows = data.get_bandpower_windows(data.indices("cl_bb")).weight
+    tensor, lensing = (spectra(LMAX)["BB"] @ windows for spectra in (tensor_spectra, cmb_spectra))
+    weights = np.linalg.solve(data.covariance.dense, tensor)
+    assert weights @ (data.mean - lensing) / (weights @ tensor) == pytest.approx(found.r, abs=1e-5)
+    assert (weights @ tensor) ** -0.5 == pytest.approx(found.sigma_r, rel=0.01)
+
+
+def test_the_sky_is_weighted_by_its_depth_unless_that_is_turned_off():
+    maps, hits = halves(0, bright=0.1), np.exp(4 * (HEIGHT - 1))
+    maps += np.random.default_rng(2).standard_normal(maps.shape) * 0.02 / np.sqrt(hits)
+    keys = {"unit": "uK_CMB", "fwhm": 0, "ivar": hits}
+    channels = [keys | {"splits": list(p), "frequency": f} for p, f in zip(maps, GHZ, strict=True)]
+    run = {"channel": channels, "pixel_window": False}
+    deep, even = (needlet_pilc.fit_r(run, sims=32, depth_weight=on) for on in (True, False))
+    assert abs(deep.r) < 2.5 * deep.sigma_r < 2.5 * 0.6 * even.sigma_r

@@ -27,9 +27,10 @@ def simulated_paths(run: Run) -> list[Path]:
     places = [
         where for own in (*lists, run.simulations and run.simulations.truth) for where in own or ()
     ]
-    return [
+    paths = [
         p for where in places for p in (where.values() if isinstance(where, Mapping) else [where])
     ]
+    return [*dict.fromkeys(paths)]
 
 
 def simulation_numbers(run: Run) -> list[int]:
