@@ -39,6 +39,7 @@ nav:
   - Start here: README.md
   - Tutorials:
       - From a simulated sky to r: docs/tutorial-simulated.md
+      - From filtered splits to r: docs/tutorial-survey.md
       - The real sky: docs/tutorial-real-sky.md
   - How to clean:
       - docs/own-maps.md

@@ -25,6 +25,7 @@ ALLOWED_R = 0.1
 #: E is compared in the bins that start in this range. Below it, E depends on reionization.
 E_RANGE = 10, 150
 _LAST_B = 300
+_NESTED_TRIALS = 3  # ranges that share their first bins count as about so many tests
 _B_ERROR = 0.2  # of lensing, and of the noise as a noise map shows it
 _FIRST_COMPARED = 30  # below this l, the Galactic plane has far more E than B
 # Synchrotron has up to 4 times the EE of its BB. What is left beside it and dust is mostly noise.
@@ -96,7 +97,11 @@ def lacking_e(band: Band, lost: float = 0.0) -> Cause | None:
         meaning += ". Smaller scales lack as much, so a gain, unit or beam may be wrong instead"
     finding = f"EE at {band.words(worst)} is {ratio:.2f} +- {error:.2f} times the standard CMB's"
     return Cause(
-        "filtered_maps", "large-scale EE", finding, _normal_tail(distance, used.size), meaning
+        "filtered_maps",
+        "large-scale EE",
+        finding,
+        _normal_tail(distance, min(used.size, _NESTED_TRIALS)),
+        meaning,
     )
 
 

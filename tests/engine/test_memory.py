@@ -130,6 +130,13 @@ def least_and_peak(command, folder, verb, *options, **keys):
     return 1e6 * int(least), peak_of(*arguments(f"{least}MB"))
 
 
+def test_null_tests_keep_to_the_least_budget(tmp_path, command):
+    files = [write_noise(tmp_path / f"{k}.fits", Healpix(256), k)["file"] for k in range(4)]
+    keys = {"channel": [{"splits": files}, {"splits": files[::-1], "gain": 2}], "lmax": 300}
+    least, peak = least_and_peak(command, tmp_path, "nulls", "-o", tmp_path / "n.json", **keys)
+    assert 0.6 * least < peak <= least
+
+
 def write_noise(path, grid, seed):
     values = InMemory(np.random.default_rng(seed).standard_normal((3, grid.size), np.float32))
     write_fits_maps(path, {"MAP": (values, MapLabels("TQU", grid, "uK_CMB", "C"))})
