@@ -473,6 +473,7 @@ class MaskedFit:
         level *= np.clip(np.median(ratios), ratios / chance, ratios * chance)
         # Under strong tensor modes the difference is lost in the simulations' own scatter.
         floor = self.known + np.abs(power_of(self.forms.plain, self.noise)) / transfer / 2
+        floor *= min(np.median(ratios), 1)
         return self._likelihood(
             np.maximum(
                 level - (self._assumed_bb - self.known - np.maximum(self._of_mask, 0)), floor
