@@ -33,6 +33,7 @@ def written(path, header, *columns):
         ("ell EE BB; C_l in uK^2 of tensors, r = 1; made today", (1, BB)),
         ("C_l in K^2\nL TT EE BB TE", (9, 1, 1e-12 * BB, 2)),
         ("ell,Dl_EE [muK^2],Dl_BB [muK^2]", (1, D_L)),
+        ("ell,Dl EE [u K^2],Dl BB [u K^2]", (1, D_L)),
     ],
 )
 def test_a_file_that_says_what_it_holds_needs_no_help(tmp_path, header, columns):
@@ -44,6 +45,7 @@ def test_a_file_that_says_what_it_holds_needs_no_help(tmp_path, header, columns)
     ("header", "columns", "asked"),
     [
         ("", (9, 1, D_L, 2), "`column`"),
+        ("ell,Dl_EE [uK^2]", (D_L,), "`column`"),
         ("ell EE", (D_L,), "`column`"),
         ("", (D_L,), "`form`.*`unit`"),
         ("ell TT TE EE BB", (9, 1, 2, BB), "`form`.*`unit`"),

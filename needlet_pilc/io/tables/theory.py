@@ -17,8 +17,8 @@ FORMS = {
     "C_l": r"(?<![a-z])c_?\{?\\?(?:l|ell)s?(?![a-z])",
 }
 UNITS = {
-    "uK^2": r"(?<![a-z])(?:u|\u03bc|\\?mu ?|micro)k",
-    "K^2": r"(?<![a-z\u03bc])(?<!mu )k(?:_?cmb)?\]? ?(?:\^|\*\*)?2",
+    "uK^2": r"(?<![a-z])(?:u|\u03bc|\\?mu|micro) ?k",
+    "K^2": r"(?<![a-z\u03bc])(?<![uom\u03bc] )k(?:_?cmb)?\]? ?(?:\^|\*\*)?2",
     "dimensionless": r"dimensionless",
 }
 _TO_MICROKELVIN = {"uK^2": 1.0, "K^2": 1e12, "dimensionless": (1e6 * T_CMB) ** 2}
@@ -33,7 +33,7 @@ def read_bb(curve: Curve, form: str | None, unit: str | None) -> Array:
     if len(columns) > 1:
         names = [re.sub(r"^[cd]_?(?:l|ell)|\W|_", "", table.label(k).lower()) for k in columns]
         columns = [k for k, name in zip(columns, names, strict=True) if re.match("bb", name)]
-    if len(columns) != 1 or re.fullmatch(r"(?i)tt|ee|te", table.label(columns[0])):
+    if len(columns) != 1 or re.search(r"(?i)(?:\b|[l_])(?:tt|ee|te)\b", table.label(columns[0])):
         raise InputError(
             f"{curve}: does not say which column is BB; give its `column`, counted from 0"
         )
