@@ -22,8 +22,9 @@ from .null_tests import UNLIKELY
 MODEL_ERROR = 0.05
 #: Above the upper limits on r, so that primordial B modes are not taken for a fault.
 ALLOWED_R = 0.1
-#: E is compared in the bins that start in this range. Below it, E depends on reionization.
-E_RANGE = 10, 150
+#: E is compared in the bins that start in this range. Below it, a patch has few modes, and
+#: weights cancel a large share of them by chance.
+E_RANGE = 20, 150
 _LAST_B = 300
 _NESTED_TRIALS = 3  # ranges that share their first bins count as about so many tests
 _B_ERROR = 0.2  # of lensing, and of the noise as a noise map shows it

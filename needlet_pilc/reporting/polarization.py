@@ -48,12 +48,11 @@ def with_causes(
         known, total = spectra.noise(name), spectra[name]
         # Without a noise map, each check gives the map the benefit of the doubt.
         level = np.full(cmb.size, noise.power * (name == "BB")) if known is None else known
-        modes = np.minimum(
-            spectra.modes(name), 2 * (total / np.maximum(spectra.sigma(name), 1e-100)) ** 2
-        )
-        bands[name] = Band(
-            spectra.edges, total - level, cmb, level, modes if name == "BB" else spectra.modes(name)
-        )
+        # Undoing the mask and uneven noise leave a bin fewer modes than its area does.
+        power = cmb + level if name == "EE" else total
+        modes = 2 * (power / np.maximum(spectra.sigma(name), 1e-100)) ** 2
+        modes = np.minimum(spectra.modes(name), modes)
+        bands[name] = Band(spectra.edges, total - level, cmb, level, modes)
     loss = (
         max(own.expected_loss("QU").max() for own in overview.layers)
         if "fit" in overview.file
