@@ -2,7 +2,7 @@
 
 Only these need fading there. With z the inputs less their share of the cleaned map, each mode is
 the amplitude of one spectrum in a fit to z, weighted by the noise. A mode ends at the multipole
-where it sinks into the noise, so most need no large transform.
+where it sinks into the noise.
 """
 
 from itertools import pairwise
@@ -55,7 +55,8 @@ def bright_modes(
         filters[..., low:high] = np.einsum(
             "ik,il,in->knl", mixing, shares[:, low:high], rows * weights
         )
-    limits = np.minimum(np.array(tops) * (_BIN_RATIO + 0.1), ell[-1]).astype(np.int64)
+    # What the weights leave of one mode cancels against the others, so all need the same edge.
+    limits = np.full(len(tops), min(int(max(tops, default=0) * (_BIN_RATIO + 0.1)), ell[-1]))
     return BrightModes(np.reshape(spectra, (-1, kept.size)), filters, limits)
 
 
@@ -87,8 +88,10 @@ def _new_spectra(whitened: Array, weights: Array, spectra: list[Array], exact: i
     rows = _orthonormal(spectra, weights, exact)[0]
     left = np.eye(weights.size) - rows.T @ rows
     variances, vectors = np.linalg.eigh(left @ whitened @ left)
-    bright = vectors.T[variances > _BRIGHT][::-1]
-    return [*(bright / np.where(weights > 0, weights, np.inf))]
+    count = int((variances > _BRIGHT).sum())
+    # One last direction cannot be told from the noise, which is then measured by it alone.
+    count += np.count_nonzero(weights) - 1 - rows.any(axis=1).sum() - count == 1
+    return [*(vectors.T[::-1][:count] / np.where(weights > 0, weights, np.inf))]
 
 
 def _orthonormal(spectra: list[Array], weights: Array, exact: int) -> tuple[Array, Array]:

@@ -57,12 +57,12 @@ class HarmonicMask:
 
     sky: SkyMap
     limits: Sequence[int]
-    #: Past the last limit, the moments are those of the whole sky times this.
-    share: float = 1.0
+    #: Past the last limit, the moments are those of these maps on the whole sky.
+    beyond: Sequence[FilteredAlm] = ()
 
-    def up_to(self, lmax: int, share: float) -> "HarmonicMask":
+    def up_to(self, lmax: int, beyond: Sequence[FilteredAlm]) -> "HarmonicMask":
         limits = [limit for limit in self.limits if limit <= _UNTOUCHED * lmax]
-        return HarmonicMask(self.sky, [*limits, lmax], share)
+        return HarmonicMask(self.sky, [*limits, lmax], beyond)
 
     @classmethod
     def of(cls, sky: SkyMap, raised: Array) -> "HarmonicMask":
@@ -104,8 +104,7 @@ def masked_moments(
             parts.append(bin_moments(cut, cut[0].layout, own, workspace))
             done = count
     if done < edges.size - 1:
-        parts.append(bin_moments(alms, layout, edges[done:], workspace))
-        parts[-1][:, :-1] *= mask.share
+        parts.append(bin_moments(mask.beyond, layout, edges[done:], workspace))
     return np.concatenate(parts)
 
 

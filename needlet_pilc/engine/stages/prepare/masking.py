@@ -209,7 +209,8 @@ class FadedAlms:
 
 
 def _most_modes(inputs: int) -> int:
-    return 3 * inputs
+    """With more, the cleaned map is bright too, and fading every input costs little extra."""
+    return max(inputs // 2, 1)
 
 
 def _fading_grid(job: Job, field: FieldJob, lmax: int) -> RingGrid:
@@ -241,19 +242,14 @@ class _MaskedFit:
         filters = np.sqrt(shares)[:, None] * factor * (1 if self.fading is None else self.fading)
         weights = own_weights(moments, edges, filters, scales.active, scales.estimators)
         checkpoint["weights"].write(0, weights.reshape(len(weights), -1))
-        if large:
-            joint = METHODS["ilc" if self.inputs[0].components == 1 else "prilc"].covariance(
-                moments
-            )
-            kept, most = self.first_pass.responses[0], checkpoint["filters"].components
-            modes = bright_modes(joint[:, 0], edges, ranges, kept, self.nulled, WHOLLY_FADED)
-            checkpoint["filters"].write(
-                0, modes.filters[:most].reshape(-1, checkpoint["filters"].length)
-            )
-            checkpoint.notes = {
-                "spectra": modes.spectra[:most].tolist(),
-                "limits": modes.limits[:most].tolist(),
-            }
+        if not large:
+            return
+        joint = METHODS["ilc" if self.inputs[0].components == 1 else "prilc"].covariance(moments)
+        kept, stored = self.first_pass.responses[0], checkpoint["filters"]
+        modes = bright_modes(joint[:, 0], edges, ranges, kept, self.nulled, WHOLLY_FADED)
+        if len(modes.spectra) <= stored.components:
+            stored.write(0, modes.filters.reshape(-1, stored.length))
+            checkpoint.notes = {"spectra": modes.spectra.tolist(), "limits": modes.limits.tolist()}
 
 
 def _hide(

@@ -43,13 +43,14 @@ def first_pass(cleaning: Cleaning) -> FirstPass:
 
     def sky() -> tuple[list[FilteredAlm], HarmonicMask | None]:
         """A smooth spectrum will do, so a large map is masked only on its largest scales."""
-        mask = cleaning.harmonic_mask
+        inputs, mask = cleaning.inputs(field.fitted_on), cleaning.harmonic_mask
         if mask is None or not is_large(job.geometry.lmax):
-            return cleaning.inputs(field.fitted_on), mask
+            return inputs, mask
         if cleaning.faded:
-            return cleaning.faded.outside(), mask.up_to(SMALL_LMAX, 1.0)
+            return inputs, mask.up_to(SMALL_LMAX, cleaning.faded.outside())
         share = min(cleaning.usable.fraction / cleaning.footprint.sky_fraction, 1)
-        return cleaning.inputs(field.fitted_on), mask.up_to(SMALL_LMAX, share)
+        scale = np.full(job.geometry.lmax + 1, share**0.5)
+        return inputs, mask.up_to(SMALL_LMAX, [alm.times(scale) for alm in inputs])
 
     (checkpoint,) = cleaning.session.run_steps(
         cleaning.title("Whitening"),

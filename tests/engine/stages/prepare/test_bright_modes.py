@@ -54,6 +54,13 @@ def test_a_few_large_transforms_give_the_errors_of_fading_every_input(monkeypatc
         assert errors[0] < most * errors[1]
 
 
+def test_every_input_is_faded_if_the_modes_leave_few_to_measure_the_noise(monkeypatch):
+    three = {"channel": channels(sky()[1])[::3], "domain": "harmonic"}
+    found = run(**three).map
+    monkeypatch.setattr(masked, "SMALL_LMAX", LMAX)
+    assert relative_error(found, run(**three).map) < 1e-6
+
+
 def test_the_signal_is_kept_and_what_is_nulled_stays_nulled_under_the_mask():
     result = run(domain="harmonic", deproject="tsz")
     x, shape = GHZ / 56.78, hp.smoothing(FLAT[0], lmax=LMAX, iter=0)
@@ -70,7 +77,8 @@ def test_each_mode_ends_where_it_sinks_into_the_noise(ends):
     covariances = np.einsum("bi,ik,il->bkl", powers, spectra, spectra) + 5 + np.eye(GHZ.size)
     ranges, none = np.repeat([[0], [1001]], GHZ.size, axis=1), np.empty((0, GHZ.size))
     modes = bright_modes(covariances, edges, ranges, np.ones(GHZ.size), none, 125)
-    assert len(modes.limits) == 2
+    assert modes.limits[0] == modes.limits[1] > max(ends)
+    assert len(modes.spectra) == 2
     for end, spectrum in zip(ends, spectra, strict=True):
         found = modes.spectra.T @ (modes.filters[..., end - 10] @ spectrum)
         np.testing.assert_allclose(found, spectrum, atol=0.01 * spectrum.max())
