@@ -23,7 +23,7 @@ class BrightModes(NamedTuple):
 
     spectra: Array  # (modes, inputs)
     filters: Array  # (modes, inputs, lmax + 1)
-    limits: Array  # (modes,): the lmax of each one's transforms
+    limits: Array  # (modes,): the lmax of each
 
 
 def bright_modes(
@@ -55,8 +55,7 @@ def bright_modes(
         filters[..., low:high] = np.einsum(
             "ik,il,in->knl", mixing, shares[:, low:high], rows * weights
         )
-    # What the weights leave of one mode cancels against the others, so all need the same edge.
-    limits = np.full(len(tops), min(int(max(tops, default=0) * (_BIN_RATIO + 0.1)), ell[-1]))
+    limits = np.minimum(np.array(tops) * (_BIN_RATIO + 0.1), ell[-1]).astype(np.int64)
     return BrightModes(np.reshape(spectra, (-1, kept.size)), filters, limits)
 
 

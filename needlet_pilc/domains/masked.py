@@ -115,10 +115,10 @@ def faded_scales(gains: Array, raised: Array, *, large: bool) -> Array:
 
 
 def hidden_part(
-    alm: FilteredAlm, hidden: Source, grid: RingGrid, out: Store, workspace: Workspace
+    alm: FilteredAlm, hidden: Source, grid: RingGrid, lmax: int, out: Store, workspace: Workspace
 ) -> None:
-    """Write the a_lm of a map times h."""
+    """Write the a_lm of a map times h, up to `lmax`."""
     layout, spin = alm.layout, 2 * (alm.components - 1)
     sky = workspace.storage.temporary("rest", alm.components, grid.pixels, np.float32)
     synthesize(alm, layout, layout.lmax, spin, grid, sky, workspace)
-    analyse(Product(sky, hidden), grid, spin, layout.lmax, layout, out, workspace)
+    analyse(Product(sky, hidden), grid, spin, lmax, AlmLayout(lmax), out, workspace)

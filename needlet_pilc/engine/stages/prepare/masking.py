@@ -68,7 +68,7 @@ class FadedAlms:
         )
         step = Step(f"faded-{self.field.stokes}-cleaned", "", self.key, {"alm": shape})
         hidden = FilteredAlm.of(
-            layout, self.session.once(step, self._fading(self._cleaned(name)))["alm"]
+            layout, self.session.once(step, self._fading(self._cleaned(name), layout.lmax))["alm"]
         )
         return [
             weighted_sum_of([alm, hidden], [1, -r])
@@ -124,13 +124,14 @@ class FadedAlms:
 
     @cached_property
     def _limits(self) -> list[int]:
-        """Those of each input's own fading, and then of each mode's."""
+        """Those of each input's own fading, and then of each mode's.
+
+        What the weights leave of one mode cancels against the others, so all need the same h.
+        """
         modes, count = self.fit[1], self.kept.size
-        return (
-            [self.job.geometry.lmax] * count
-            if modes is None
-            else [SMALL_LMAX] * count + modes.limits.tolist()
-        )
+        if modes is None:
+            return [self.job.geometry.lmax] * count
+        return [SMALL_LMAX] * count + [int(modes.limits.max(initial=0))] * modes.limits.size
 
     @cached_property
     def _hidden(self) -> dict[MapSet, list[FilteredAlm]]:
@@ -171,12 +172,12 @@ class FadedAlms:
         step = Step(f"hidden-{field.stokes}", "", job.saved_key or self.key, shapes, shared=True)
         return self.session.once(step, partial(_hide, mask, grids))
 
-    def _fading(self, alm: FilteredAlm) -> Work:
+    def _fading(self, alm: FilteredAlm, lmax: int) -> Work:
         """On the rings that cross the mask."""
-        name, whole = str(alm.layout.lmax), _fading_grid(self.job, self.field, alm.layout.lmax)
+        name, whole = str(lmax), _fading_grid(self.job, self.field, lmax)
         grid = whole.within(self._shares.notes[name])
         first = int(whole.starts[np.searchsorted(whole.theta, grid.theta[0])])
-        return partial(_fade, alm, Part(self._shares[name], first, grid.pixels), grid)
+        return partial(_fade, alm, Part(self._shares[name], first, grid.pixels), grid, lmax)
 
     def _cleaned(self, map_set: MapSet) -> FilteredAlm:
         by_multipole = np.tensordot(self.field.scales.shares.T, self.fit[0], 1).T
@@ -203,14 +204,14 @@ class FadedAlms:
             for k, alm in enumerate(inputs):
                 factors = [1, -self.kept[k], *(-modes.spectra[:, k] if modes else ())]
                 rest = weighted_sum_of([alm.up_to(self._limits[0]), cleaned, *amplitudes], factors)
-                works.append(self._fading(rest.times(scales[k])))
-            works += map(self._fading, amplitudes)
+                works.append(self._fading(rest.times(scales[k]), self._limits[0]))
+            works += [self._fading(alm, self._limits[-1]) for alm in amplitudes]
         return works
 
 
 def _most_modes(inputs: int) -> int:
     """With more, the cleaned map is bright too, and fading every input costs little extra."""
-    return max(inputs // 2, 1)
+    return max(inputs // 2, inputs - 4, 1)
 
 
 def _fading_grid(job: Job, field: FieldJob, lmax: int) -> RingGrid:
@@ -261,9 +262,14 @@ def _hide(
 
 
 def _fade(
-    alm: FilteredAlm, hidden: Source, grid: RingGrid, checkpoint: Checkpoint, workspace: Workspace
+    alm: FilteredAlm,
+    hidden: Source,
+    grid: RingGrid,
+    lmax: int,
+    checkpoint: Checkpoint,
+    workspace: Workspace,
 ) -> None:
-    hidden_part(alm, hidden, grid, checkpoint["alm"], workspace)
+    hidden_part(alm, hidden, grid, lmax, checkpoint["alm"], workspace)
 
 
 def masking_costs(model: CostModel) -> list[StageCost]:

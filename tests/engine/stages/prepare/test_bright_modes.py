@@ -77,7 +77,6 @@ def test_each_mode_ends_where_it_sinks_into_the_noise(ends):
     covariances = np.einsum("bi,ik,il->bkl", powers, spectra, spectra) + 5 + np.eye(GHZ.size)
     ranges, none = np.repeat([[0], [1001]], GHZ.size, axis=1), np.empty((0, GHZ.size))
     modes = bright_modes(covariances, edges, ranges, np.ones(GHZ.size), none, 125)
-    assert modes.limits[0] == modes.limits[1] > max(ends)
     assert len(modes.spectra) == 2
     for end, spectrum in zip(ends, spectra, strict=True):
         found = modes.spectra.T @ (modes.filters[..., end - 10] @ spectrum)
