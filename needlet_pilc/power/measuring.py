@@ -297,7 +297,7 @@ class Request:
     def memory(self) -> int:
         """The bytes of the binned couplings and of their covariance."""
         edges, reach = self._edges(1.0), self.band_limit
-        return master_bytes(edges, reach, self.fields) + covariance_bytes(edges, reach)
+        return sum(size(edges, reach, self.fields) for size in (master_bytes, covariance_bytes))
 
     def measure(
         self,

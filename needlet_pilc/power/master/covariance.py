@@ -27,10 +27,11 @@ _MODES, _WIDEST = 400, 0.35
 _CACHED, _FEWEST_CACHED = 20e6, 8  # in bytes, and in matrices
 
 
-def covariance_bytes(edges: Array, band_limit: int) -> int:
+def covariance_bytes(edges: Array, band_limit: int, fields: str) -> int:
     """The most that a `Covariance` holds while it works."""
     cells = most_bins(edges, band_limit) + round(1 / _WIDEST_CELL)
-    return int(kernel_bytes(cells, band_limit) + min(2 * _CACHED, 2000 * cells**2) + 300 * cells**2)
+    matrices = min(2 * _CACHED, 2000 * cells**2) + 300 * cells**2
+    return int(kernel_bytes(cells, band_limit, fields) + matrices)
 
 
 @dataclasses.dataclass(frozen=True)

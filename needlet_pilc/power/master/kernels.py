@@ -48,9 +48,10 @@ class _Piece(NamedTuple):
     spin: int  # the pattern's, which is negative for its conjugate
 
 
-def kernel_bytes(cells: int, lmax: int) -> int:
-    """The tables of Wigner functions, and the sums that are made from them."""
-    return 4 * (26 * cells + 800) * (2 * lmax + 2)
+def kernel_bytes(cells: int, lmax: int, fields: str) -> int:
+    """The tables of Wigner functions for each pair of legs, and the patterns' correlations."""
+    legs = ("T" in fields) + 3 * ("B" in fields)
+    return 4 * (legs * (legs + 1) * cells + 50 * legs**2) * (2 * lmax + 2)
 
 
 class Kernels:
@@ -106,12 +107,13 @@ class Kernels:
         for a, b in product(self._pieces[one], self._pieces[other]):
             groups.setdefault((a.legs[0], b.legs[0]), []).append((a, b))
         for (legs, pairs), mirrored in product(groups.items(), (0, 1)):
-            tables = [self._tables[a.legs[1], b.legs[1]][mirrored] for a, b in pairs]
-            right = np.zeros_like(max(tables, key=len))
-            for pair, table in zip(pairs, tables, strict=True):
-                right[: len(table)] += self._correlation(*pair, mirrored) * table
-            left = self._tables[legs][mirrored]
-            total[mirrored, : len(left), : len(right)] += left @ right.T
+            tables = [self._tables[a.legs[1], b.legs[1]] for a, b in pairs]
+            right = np.zeros_like(max((table[mirrored] for _, table in tables), key=len))
+            for pair, (sign, table) in zip(pairs, tables, strict=True):
+                factor = sign * self._correlation(*pair, mirrored)
+                right[: table.shape[1]] += factor * table[mirrored]
+            sign, left = self._tables[legs]
+            total[mirrored, : left.shape[1], : len(right)] += sign * (left[mirrored] @ right.T)
         return np.array([(total[0] + total[1]) / 2, (total[0] - total[1]) / 2])
 
     def _correlation(self, one: _Piece, other: _Piece, mirrored: int) -> Array:
@@ -169,14 +171,14 @@ class Kernels:
 
     def _wigner_tables(
         self, weighting: Weighting, theta: Array, workspace: Workspace
-    ) -> Mapping[tuple[object, object], Array]:
-        """For two legs, the sums over each cell of their factors times d, as (2, cells, angles)."""
+    ) -> Mapping[tuple[object, object], tuple[int, Array]]:
+        """For two legs, a sign and each cell's sum of their factors times d: (2, cells, angles)."""
         factors = [np.ones(self._edges[-1])]
         for term in weighting.terms.get("B", ())[1:]:
             share = term.factor**2 * term.mean_square / weighting.terms["B"][0].mean_square
             factors.append(term.factor[: 3 + np.count_nonzero(share > _FAINT)])
         legs = {leg for pieces in self._pieces.values() for piece in pieces for leg in piece.legs}
-        tables: dict[tuple[object, object], Array] = {}
+        tables: dict[tuple[object, object], tuple[int, Array]] = {}
         for one, other in combinations_with_replacement(sorted(legs), 2):
             size = min(factors[one[1]].size, factors[other[1]].size)
             both = factors[one[1]][:size] * factors[other[1]][:size]
@@ -190,8 +192,11 @@ class Kernels:
                 return correlations(np.array([series] * 2), spins, theta).astype(np.float32)
 
             cells = [span for span in pairwise(self._edges) if span[0] < size]
-            tables[one, other] = table = np.stack([*workspace.map(row, cells)], axis=1)
-            tables[other, one] = -table if (one[0] + other[0]) % 2 else table
+            table = np.stack([*workspace.map(row, cells)], axis=1)
+            tables[one, other], tables[other, one] = (
+                (1, table),
+                ((-1) ** (one[0] + other[0]), table),
+            )
         return tables
 
 
