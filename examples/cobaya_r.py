@@ -40,17 +40,18 @@ class Bandpowers(Likelihood):
         return float(-left @ self.inverse @ left / 2)
 
 
+found = sacc.Sacc.load_fits(sys.argv[1]).metadata
+step = found["sigma_r"]
 # r may be negative here, as it may in fit-r. Give `lensing` a prior to marginalize over it.
-parameters = {"r": {"prior": {"min": -1, "max": 1}, "ref": 0, "proposal": 0.005}, "lensing": 1}
+parameters = {"r": {"prior": {"min": -1, "max": 1}, "ref": 0, "proposal": step}, "lensing": 1}
 _, sampler = run(
     {
         "likelihood": {"bb": {"external": Bandpowers, "file": sys.argv[1]}},
         "params": parameters,
-        "sampler": {"mcmc": {"Rminus1_stop": 0.001, "seed": 0}},
+        "sampler": {"mcmc": {"Rminus1_stop": 0.001, "max_tries": 1000, "seed": 0}},
         "debug": 40,
     }
 )
 chain = sampler.samples(skip_samples=0.1)
 print(f"Cobaya: r = {chain.mean()[0]:.5f} +- {chain.cov()[0, 0] ** 0.5:.5f}")
-found = sacc.Sacc.load_fits(sys.argv[1]).metadata
 print(f"fit-r:  r = {found['r']:.5f} +- {found['sigma_r']:.5f}")

@@ -7,7 +7,6 @@ from typing import Annotated, Any
 import typer
 
 from ..core.errors import InputError, PilcError
-from ..engine.settings.numbered import index_ranges
 from .common import (
     Force,
     Memory,
@@ -251,6 +250,7 @@ def montecarlo(
     computed, and they are added to it. An interrupted study goes on where it stopped.
     docs/studies.md lists the keys.
     """
+    from ..engine.settings.numbered import index_ranges
     from ..studies.monte_carlo import run_study
 
     with launched_group() as group:

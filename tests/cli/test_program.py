@@ -30,11 +30,11 @@ def run(tmp_path):
 def test_clean_writes_the_result_and_its_copy_beside_the_run_file(run, command):
     done = command("clean", run, cwd="/")
     assert done.returncode == 0, done.stderr
-    assert "Applying weights 1/1" in done.stderr
+    assert "] Applying weights\n" in done.stderr
     assert "\x1b" not in done.stderr + done.stdout
     assert sorted(path.name for path in (run.parent / "out").iterdir()) == ["cmb.fits", "cmb.h5"]
     with h5py.File(run.parent / "out/cmb.h5") as file:
-        assert (file.attrs["format"], file.attrs["format_version"]) == ("needlet-pilc", 2)
+        assert (file.attrs["format"], file.attrs["format_version"]) == ("needlet-pilc", 3)
         labels = [file["map"].attrs[key] for key in ("ORDERING", "NSIDE", "UNITS", "COORDSYS")]
         assert labels == ["RING", 32, "uK_CMB", "G"]
         weights = file["weights/global"]

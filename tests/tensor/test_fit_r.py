@@ -1,7 +1,11 @@
 """From a run with splits to r, on skies that healpy makes."""
 
 import json
+import re
+import subprocess
+import sys
 from functools import cache
+from pathlib import Path
 from unittest import mock
 
 import healpy as hp
@@ -377,6 +381,16 @@ def test_the_sacc_file_gives_the_same_r_and_error(faint, tmp_path):
     weights = np.linalg.solve(data.covariance.dense, tensor)
     assert weights @ (data.mean - lensing) / (weights @ tensor) == pytest.approx(found.r, abs=1e-5)
     assert (weights @ tensor) ** -0.5 == pytest.approx(found.sigma_r, rel=0.01)
+
+
+def test_the_cobaya_example_finds_the_same_r_and_error(faint, tmp_path):
+    pytest.importorskip("cobaya")
+    found, example = faint[0], Path(__file__).parents[2] / "examples/cobaya_r.py"
+    words = [sys.executable, example, found.to_sacc(tmp_path / "bb.fits")]
+    printed = subprocess.run(words, cwd=tmp_path, capture_output=True, text=True, check=True).stdout
+    r, sigma = map(float, re.search(r"Cobaya: r = (\S+) \+- (\S+)", printed).groups())
+    assert r == pytest.approx(found.r, abs=0.2 * found.sigma_r)
+    assert sigma == pytest.approx(found.sigma_r, rel=0.15)
 
 
 def test_the_sky_is_weighted_by_its_depth_unless_that_is_turned_off():

@@ -118,6 +118,7 @@ def write_maps(cleaning: Cleaning, maps: Mapping[str, tuple[Source, Store]]) -> 
 
 
 def synthesis_cost(model: CostModel, count: int, scratch: float) -> StageCost:
-    stage = StageCost(_SYNTHESIS, scratch=scratch)
+    # The allocator still holds some of the blocks of the bands.
+    stage = StageCost(_SYNTHESIS, shared=min(28e6, 0.3 * model.map_bytes), scratch=scratch)
     model.add_transforms(stage, model.job.rings, model.job.geometry.lmax, count)
     return stage

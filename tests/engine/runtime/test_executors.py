@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+import time
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -140,7 +141,8 @@ def test_an_error_on_a_working_rank_ends_them_all(mpiexec, alone, tmp_path):
 def test_a_signal_ends_all_ranks_and_keeps_finished_work(three_ranks, tmp_path):
     words = [*three_ranks, "montecarlo", *OPTIONS, "--sims=400", "-o", "study.h5"]
     with subprocess.Popen(words, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as job:
-        next(line for line in job.stderr if "Simulations 1/" in line)
+        while job.poll() is None and not list(tmp_path.glob("*scratch*/sim-*.json")):
+            time.sleep(0.02)
         job.terminate()
         said = job.communicate(timeout=200)[1]
     assert job.returncode != 0
