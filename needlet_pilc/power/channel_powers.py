@@ -27,8 +27,8 @@ _NARROWEST_BIN = 10
 _LEAST_TAPER = 0.9
 
 
-def plain_job(run: Run, run_file: Path | None, lmax: int, **keys: Any) -> Job:
-    """One that makes the a_lm of the channels up to `lmax` at most, and fits nothing."""
+def plain_run(run: Run, **keys: Any) -> Run:
+    """The run without its own way of cleaning or its outputs, and with other `keys`."""
     plain = {
         "method": ["ilc" if method.stokes == "T" else "prilc" for method in methods_of(run)],
         "domain": "harmonic",
@@ -44,7 +44,12 @@ def plain_job(run: Run, run_file: Path | None, lmax: int, **keys: Any) -> Job:
         "whiten": False,
     }
     plain |= dict.fromkeys(("output", "fits", "itf"))
-    return prepare(run.model_copy(update=plain | keys), run_file, highest_lmax=lmax)
+    return run.model_copy(update=plain | keys)
+
+
+def plain_job(run: Run, run_file: Path | None, lmax: int, **keys: Any) -> Job:
+    """One that makes the a_lm of the channels up to `lmax` at most, and fits nothing."""
+    return prepare(plain_run(run, **keys), run_file, highest_lmax=lmax)
 
 
 def common_coverage(cleaning: Cleaning, *, weighted: bool = False) -> Coverage:

@@ -18,11 +18,12 @@ from ..engine.job.job import Job
 from ..engine.job.preparation import methods_of, prepare
 from ..engine.job.scalar_maps import Mask, open_mask
 from ..engine.job.simulated import simulation_numbers
-from ..engine.settings.description import Harmonic, MapOrPath, Run, Target
+from ..engine.settings.description import MapOrPath, Run
 from ..engine.settings.numbered import numbered
 from ..engine.settings.values import Count, Multipoles, NotNegative, Table
 from ..engine.stages.prepare.simulated import USUAL_BAND_LIMIT
 from ..io.maps.opening import MapOpener
+from ..power.channel_powers import plain_run
 from ..sphere.beams import pixel_window
 from .theory import SpectrumFile, TensorFile, Theory
 
@@ -147,24 +148,13 @@ def prepare_fit(
     band_limit = max(
         ceil(_FADE_TO * (settings.last or _DEFAULT_LMAX)), USUAL_BAND_LIMIT * bool(numbers)
     )
-    run = given.model_copy(
-        update={
-            # A method for T stays, so that channels without Q and U are passed over.
-            "method": [*("ilc" for m in methods_of(given) if m.stokes == "T"), "prilc"],
-            "domain": "harmonic",
-            "harmonic": Harmonic(),
-            "output": output,
-            "target": Target(),
-            "deproject": [[]],
-            "component": [],
-            "taper": given.taper or _TAPER,
-            "noise_share": 0.0,
-            "footprints": "common",
-            "pixel": type(given.pixel)(),
-            "needlet": type(given.needlet)(),
-        }
-        | dict.fromkeys(("adaptive", "whiten"), False)
-        | dict.fromkeys(("fits", "mask", "itf", "nside", "grid", "lmax"))
+    run = plain_run(
+        given,
+        # A method for T stays, so that channels without Q and U are passed over.
+        method=[*("ilc" for m in methods_of(given) if m.stokes == "T"), "prilc"],
+        output=output,
+        taper=given.taper or _TAPER,
+        **dict.fromkeys(("mask", "nside", "grid", "lmax")),
     )
     # The smallest usual grid that holds the band limit, since every simulation is made on it.
     nside = 1 << (ceil(band_limit / 2) - 1).bit_length()
