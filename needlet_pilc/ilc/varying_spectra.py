@@ -16,7 +16,7 @@ from .components import SpectralModel
 from .passband import Passband, cmb_in_rj
 
 #: The usual rms over the sky of the dust's index, its temperature in K and the synchrotron's index.
-USUAL_WIDTHS = np.array([0.05, 2.0, 0.1])
+USUAL_WIDTHS = np.array([0.07, 2.0, 0.1])
 # How far a fit may stray, in rms: the two mean indices, and the logarithms of the dust's widths
 # together, of its temperature's alone, and of the synchrotron's.
 _FREEDOM = np.array([0.2, 0.3, 1.2, 0.5, 0.7])

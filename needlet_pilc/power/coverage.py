@@ -32,6 +32,7 @@ class Coverage:
     #: The weight of each of T, E and B where they differ, and those that follow the depth.
     by_field: Mapping[str, Apodized] | None = None
     deep: str = ""
+    dimmed: bool = False  # where the foregrounds are bright
 
     def in_words(self, weighting: Weighting, estimator: str = "") -> str:
         if self.weight is None:
@@ -42,6 +43,7 @@ class Coverage:
         words += f"apodized over {degrees:.3g} degrees" if degrees else "with the mask as it is"
         words += f" except at holes of up to {2 * radius:g} degrees across" * bool(radius)
         words += f", weighted by depth in {' and '.join(self.deep)}" * bool(self.deep)
+        words += ", weighted down where the foregrounds are bright" * self.dimmed
         way = "pure B" if weighting.has_pure_b else "plain spin-2 B, which is not purified"
         return words + f", with {way}" * ("B" in weighting.fields)
 
@@ -50,7 +52,7 @@ class Coverage:
             return []
         found = []
         little = weighting.sky_fraction < _LITTLE_LEFT * self.share
-        if self.weight.degrees and little and not self.deep:
+        if self.weight.degrees and little and not (self.deep or self.dimmed):
             found.append(
                 Caution(
                     "little_sky",

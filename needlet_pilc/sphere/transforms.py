@@ -182,14 +182,17 @@ def _quadrature(
     theta = fewer.theta if (fewer := thinning(grid, lmax)) else grid.theta
 
     def sum_over_phi(rings: Span) -> None:
-        part = table.room(rings, all_ms)
-        ducc0.sht.map2leg(
-            map=_whole_rings(sky.read(*grid.pixel_span(rings)), grid, rings),
-            leg=part,
-            mmax=lmax,
-            ringfactor=None if grid.windowed else grid.pixel_area[slice(*rings)],
-            **_ring_arguments(grid, rings),
-        )
+        values, part = sky.read(*grid.pixel_span(rings)), table.room(rings, all_ms)
+        if values[0, 0] or values.any():
+            ducc0.sht.map2leg(
+                map=_whole_rings(values, grid, rings),
+                leg=part,
+                mmax=lmax,
+                ringfactor=None if grid.windowed else grid.pixel_area[slice(*rings)],
+                **_ring_arguments(grid, rings),
+            )
+        else:  # these rings miss the patch
+            part[...] = 0
         table.put(rings, all_ms, part)
 
     def sum_over_rings(ms: Span) -> None:

@@ -45,7 +45,8 @@ def _either_side(distance: float, error: float) -> float:
 
 def goodness_of_fit(fit: MaskedFit) -> Check:
     pulls = (fit.bandpowers - fit.known - fit.best @ fit.likelihood.templates) / fit.errors
-    squared = float(pulls @ np.linalg.solve(fit.modes.correlation, pulls))
+    doubts = fit.model_errors / fit.errors
+    squared = float(pulls @ np.linalg.solve(fit.modes.correlation + doubts.T @ doubts, pulls))
     meaning = "BB does not have the shape of lensing and tensor modes"
     return _null_test("fit of BB", pulls, fit.best.size, meaning, squared)
 

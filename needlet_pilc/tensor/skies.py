@@ -1,5 +1,6 @@
 """The channels as small maps at one beam, and the sky on which r is fitted."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +17,7 @@ from ..engine.stages.prepare.simulated import SimulatedAlms
 from ..power.coverage import Coverage, find_coverage, mask_on_grid, mask_on_sky
 from ..power.depth import by_depth, joint_depth, noise_over_cmb
 from ..sphere.alm import AlmLayout, FilteredAlm, weighted_sum_of
+from ..sphere.apodization import shaped
 from ..sphere.beams import log_gaussian_beam
 from ..sphere.grids import healpix_grid
 from ..sphere.pixelization import Car, Healpix
@@ -30,7 +32,10 @@ _SMOOTHING_LMAX, _SMOOTHING_FWHM = 64, 8 * 60.0
 _SMALLER_SHARE = 2 / 3
 _TELLING = np.array([40, 60, 80, 100])  # the multipoles that say most of r
 # Removing the foregrounds' residual makes the noise count for more than it does in a cleaned map.
-_NOISE_FACTORS = (1, 8, 64)
+_NOISE_FACTORS = (1, 16)
+# A place counts half where its foregrounds have so many times the usual power. That is measured
+# through a filter that rises between the two multipoles.
+_BRIGHT, _SMALL_SCALES = 3.0, (15, 40)
 _LEAST_DEPTH = 1e-3
 
 
@@ -63,16 +68,46 @@ class ChannelSkies:
         return mask
 
     def coverages(self, mask: Array) -> list[Coverage]:
-        """Weights on the sky under a mask, which follow the depth more and more closely."""
-        settings, depth, found = self.request.settings, self._depth, {}
+        """Weights on the sky under a mask, which follow the depth and may shun bright places."""
+        settings, depth, grid = self.request.settings, self._depth, Healpix(self.nside)
+        found = {}
         with Workspace(self.session.workspace.threads) as workspace:
             even = find_coverage([], InMemory(mask), settings.apodize, workspace)
             if depth is None or not settings.depth_weight:
                 return [even]
             for ratios in np.outer(_NOISE_FACTORS, noise_over_cmb(depth, "B", _TELLING)):
-                own = by_depth(even, {"EB": (depth.values, ratios)}, Healpix(self.nside), workspace)
+                own = by_depth(even, {"EB": (depth.values, ratios)}, grid, workspace)
                 found[own.weight and digest(own.weight.values)] = own
-        return [*found.values()]
+            dimmed = [
+                replace(
+                    own,
+                    weight=shaped(own.weight, self._dimming, "dimmed", grid, workspace),
+                    dimmed=True,
+                )
+                for own in found.values()
+                if own.weight
+            ]
+        return [*found.values(), *dimmed]
+
+    @cached_property
+    def _dimming(self) -> Array:
+        """A few clouds hold most of the foregrounds' power, and so of what they leave in r.
+
+        The outermost channels show them. No option of the fit has a say, so that the simulations
+        need not be masked again.
+        """
+        order, (low, high) = np.argsort(self.ranks), _SMALL_SCALES
+        rising = np.clip((np.arange(self.lmax + 1) - low) / (high - low), 1e-3, 1)
+        middle, level = self.means[order[(order.size - 1) // 2]], np.zeros(self.mask.size)
+        outer = [self.means[k] for k in order[[0, -1][order.size < 3 :]]]
+        for alm in outer:
+            own = self._brightness([alm.times(rising), middle.times(rising)], np.array([1, -1]))
+            level += own / self._quantile(own, 0.5) / len(outer)
+        return np.asarray((self.mask > 0) / (1 + (level / _BRIGHT) ** 2))
+
+    def _quantile(self, values: Array, share: float) -> float:
+        counts = (self.mask > 0) * self._relative_depth
+        return float(np.quantile(values, share, weights=counts, method="inverted_cdf"))
 
     @cached_property
     def _depth(self) -> Depth | None:
@@ -115,9 +150,7 @@ class ChannelSkies:
     def smaller_mask(self, tracers: Array) -> Array:
         """The part of the mask in which dust and synchrotron are faintest."""
         level = sum(self._brightness(self.means, weights) for weights in tracers)
-        counts = (self.mask > 0) * self._relative_depth
-        limit = np.quantile(level, _SMALLER_SHARE, weights=counts, method="inverted_cdf")
-        return np.asarray(self.mask * (level <= limit))
+        return np.asarray(self.mask * (level <= self._quantile(level, _SMALLER_SHARE)))
 
     def _brightness(self, alms: list[FilteredAlm], weights: Array) -> Array:
         """|Q + iU|^2 of a weighted sum, smoothed within the mask, up to a factor."""
