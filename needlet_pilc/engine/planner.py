@@ -34,7 +34,7 @@ from .stages.prepare.unpacking import unpacking_cost
 from .stages.prepare.whitening import whitening_cost
 
 # What is allocated once and modelled nowhere: HDF5's caches, lazily loaded code, small tables.
-_UNMODELLED = 26e6
+_UNMODELLED = 34e6
 _UNMODELLED_PER_MULTIPOLE = 6e3  # filters, tables of rings, and what the allocator keeps of them
 _START_UP_SECONDS, _DISK_BYTES_A_SECOND = 2.0, 7e8
 

@@ -1,8 +1,11 @@
 """Compiles kernels once per machine and loads them from Numba's cache afterwards."""
 
+import ctypes
 import hashlib
 import importlib
+import mmap
 import os
+import re
 import subprocess
 import sys
 from collections.abc import Callable
@@ -109,6 +112,17 @@ def load_kernels(*, compile_here: bool = False) -> None:
                 stamp.unlink()
             elif stamp and cold:
                 stamp.touch()
+        _page_out_compiler()
+
+
+def _page_out_compiler() -> None:
+    """Loading has read 50 MB of LLVM's code. Linux reads it again if anything is compiled later."""
+    with suppress(OSError):
+        for line in Path("/proc/self/maps").read_text(errors="replace").splitlines():
+            if found := re.match(r"(\w+)-(\w+) r-xp .*/lib(llvmlite|LLVM)[^/]*$", line):
+                start, stop = (int(address, 16) for address in found.groups()[:2])
+                size = ctypes.c_size_t(stop - start)
+                ctypes.CDLL(None).madvise(ctypes.c_void_p(start), size, mmap.MADV_DONTNEED)
 
 
 def _build_name() -> str:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 
 import numpy as np
 
@@ -194,8 +193,7 @@ class Estimator:
         noise: Bandpowers | None = None,
     ) -> Estimate:
         assert self._covariance
-        master, matrix = self.master, partial(self._covariance.matrix, levels)
-        variances = np.einsum("nbb->nb", matrix(self.names, blocks=True))
+        master, (variances, matrix) = self.master, self._covariance.lasting(levels, self.names)
         return Estimate(
             _only(self.names, master.decoupled(pseudo)),
             master.decoupled(smoothed),

@@ -25,6 +25,7 @@ from ..sphere.alm import AlmLayout, FilteredAlm
 from ..sphere.frames import frames_differ
 from ..sphere.transforms import analyse, rotate, synthesize
 from .estimate import Estimate, Estimator
+from .master.covariance import submatrix
 from .master.decoupling import Bandpowers
 from .result_sky import ResultSky
 from .simulated import (
@@ -179,10 +180,6 @@ class Simulated:
             spectrum = np.interp(np.arange(own.shape[1]), estimator.master.ell, ideal)
             return filtered_windows(own, transfer, spectrum)
 
-        def block(wanted: Sequence[str]) -> Array:
-            rows = np.arange(values.size).reshape(values.shape)[[*map(names.index, wanted)]].ravel()
-            return np.asarray(covariance[np.ix_(rows, rows)])
-
         def by_name(rows: Array) -> Bandpowers:
             return dict(zip(names, rows.reshape(values.shape), strict=True))
 
@@ -191,7 +188,7 @@ class Simulated:
             values=by_name(values),
             smoothed=by_name(smoothed),
             variances=by_name(np.diag(covariance)),
-            covariance=block,
+            covariance=partial(submatrix, covariance, names),
             windows=windows,
             corrections=corrections,
         )

@@ -40,6 +40,7 @@ class ProcessLimits:
 
     @contextmanager
     def workspace(self, folder: Path) -> Iterator[Workspace]:
+        load_kernels()  # in a worker, before there are any data beside the compiler
         # Once glibc has seen so large a block freed, it stops returning smaller ones to the system.
         np.empty(2 * self.block, np.uint8)
         with (

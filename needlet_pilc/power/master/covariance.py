@@ -14,24 +14,27 @@ from typing import Any
 import numpy as np
 
 from ...core.streams import Array, Source
-from ...core.workspace import Workspace
+from ...core.workspace import MemoryStorage, Workspace
 from .binning import most_bins
 from .estimator import Master
-from .kernels import Kernels, Link, kernel_bytes
+from .kernels import Kernels, Link, table_bytes
 from .terms import reciprocal
 
 # Levels are constant in cells of l, which are no wider than these shares of l and of the last l.
 _CELL, _WIDEST_CELL = 1 / 12, 1 / 80
 # A level rests on this many modes, if a Gaussian of at most this width in ln l holds them.
 _MODES, _WIDEST = 400, 0.35
-_CACHED, _FEWEST_CACHED = 20e6, 8  # in bytes, and in matrices
+_CACHED, _FEWEST_CACHED = 15e6, 8  # in bytes, and in matrices
+# With more bins, the whole matrix outweighs what it is made from, and is made only on request.
+_FEW_BINS = 150
 
 
 def covariance_bytes(edges: Array, band_limit: int, fields: str) -> int:
-    """The most that a `Covariance` holds while it works."""
+    """What a `Covariance` holds beyond the room that the weight and the couplings have left."""
+    if edges.size - 1 <= _FEW_BINS:
+        return 0
     cells = most_bins(edges, band_limit) + round(1 / _WIDEST_CELL)
-    matrices = min(2 * _CACHED, 2000 * cells**2) + 300 * cells**2
-    return int(kernel_bytes(cells, band_limit, fields) + matrices)
+    return table_bytes(cells, band_limit, fields) + 300 * cells**2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,7 +62,9 @@ class Covariance:
         self._widths = np.diff(self._edges)
         self._fine = np.searchsorted(master.bins.fine_edges, self._edges[:-1], "right") - 1
         self._cache = dict[Any, Array]()
-        self._kernels = Kernels(master.weighting, self._edges, variance, workspace)
+        self._is_small = master.ell.size <= _FEW_BINS
+        storage = workspace.storage if self._is_small else MemoryStorage()
+        self._kernels = Kernels(master.weighting, self._edges, variance, workspace, storage)
 
     def levels(self, pseudo: Array, noise: Array, noise_excess: float = 1.0) -> Levels:
         """From pseudo-spectra as (rows, rows, l), and the noise's part of each as (rows, l)."""
@@ -105,6 +110,16 @@ class Covariance:
                 of_e = self._response(Link("noise", "E", "E"))
                 noise[row - 1] = noise[row] * self._by_l(of_e * reciprocal(white))
         return noise
+
+    def lasting(
+        self, levels: Levels, names: Sequence[str]
+    ) -> tuple[Array, Callable[[Sequence[str]], Array]]:
+        """The variances as (names, bins), and `matrix` in a form that outlives the workspace."""
+        if not self._is_small:
+            blocks = self.matrix(levels, names, blocks=True)
+            return np.einsum("nbb->nb", blocks).copy(), partial(self.matrix, levels)
+        whole = self.matrix(levels, names)
+        return np.diag(whole).reshape(len(names), -1), partial(submatrix, whole, [*names])
 
     def matrix(self, levels: Levels, names: Sequence[str], *, blocks: bool = False) -> Array:
         """Of the wanted bins of each spectrum in turn, or as `blocks`, each one's with itself."""
@@ -219,6 +234,12 @@ class Covariance:
 
     def _means(self, values: Array) -> Array:
         return np.asarray(np.add.reduceat(values, self._edges[:-1], axis=-1) / self._widths)
+
+
+def submatrix(whole: Array, names: Sequence[str], wanted: Sequence[str]) -> Array:
+    """Of a covariance whose rows are the bins of each of the `names` in turn."""
+    rows = np.arange(len(whole)).reshape(len(names), -1)[[*map(names.index, wanted)]].ravel()
+    return np.asarray(whole[np.ix_(rows, rows)])
 
 
 def _cells(edges: Array) -> Array:

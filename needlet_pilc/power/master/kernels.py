@@ -17,8 +17,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.streams import Array, Computed, Product, Source
-from ...core.workspace import Workspace
+from ...core.streams import Array, Computed, Product, Records, Source
+from ...core.workspace import Storage, Workspace
 from ...sphere.alm import AlmLayout, FilteredAlm, cross_spectra
 from ...sphere.coupling import correlations, quadrature
 from ...sphere.transforms import analyse, synthesize
@@ -48,17 +48,25 @@ class _Piece(NamedTuple):
     spin: int  # the pattern's, which is negative for its conjugate
 
 
-def kernel_bytes(cells: int, lmax: int, fields: str) -> int:
-    """The tables of Wigner functions for each pair of legs, and the patterns' correlations."""
+def table_bytes(cells: int, lmax: int, fields: str) -> int:
+    """Those of the Wigner functions for each pair of legs."""
     legs = ("T" in fields) + 3 * ("B" in fields)
-    return 4 * (legs * (legs + 1) * cells + 50 * legs**2) * (2 * lmax + 2)
+    return 4 * legs * (legs + 1) * cells * (2 * lmax + 2)
 
 
 class Kernels:
-    """K summed over cells of l. `variance` is that of the noise on the maps' grid, if uneven."""
+    """K summed over cells of l. `variance` is that of the noise on the maps' grid, if uneven.
+
+    It can be used for as long as its tables last in `storage`.
+    """
 
     def __init__(
-        self, weighting: Weighting, edges: Array, variance: Source | None, workspace: Workspace
+        self,
+        weighting: Weighting,
+        edges: Array,
+        variance: Source | None,
+        workspace: Workspace,
+        storage: Storage,
     ) -> None:
         self._edges, self._is_even = edges, variance is None
         self._is_diagonal = self._is_even and not weighting.terms
@@ -83,7 +91,7 @@ class Kernels:
         pairs = [*combinations_with_replacement(range(len(alms)), 2)]
         self._xi = dict(zip(pairs, workspace.map(correlation, pairs), strict=True))
         self._spins = [spin for _, spin in alms]
-        self._tables = self._wigner_tables(weighting, theta, workspace)
+        self._tables = self._wigner_tables(weighting, theta, workspace, storage)
 
     def response(self, link: Link) -> Array:
         """The pseudo-spectrum by l, of a white sky with C_l = 1. It is 0 if there is no link."""
@@ -108,12 +116,14 @@ class Kernels:
             groups.setdefault((a.legs[0], b.legs[0]), []).append((a, b))
         for (legs, pairs), mirrored in product(groups.items(), (0, 1)):
             tables = [self._tables[a.legs[1], b.legs[1]] for a, b in pairs]
-            right = np.zeros_like(max((table[mirrored] for _, table in tables), key=len))
+            right = np.zeros(max(table.shape for _, table in tables), np.float32)
             for pair, (sign, table) in zip(pairs, tables, strict=True):
-                factor = sign * self._correlation(*pair, mirrored)
-                right[: table.shape[1]] += factor * table[mirrored]
-            sign, left = self._tables[legs]
-            total[mirrored, : left.shape[1], : len(right)] += sign * (left[mirrored] @ right.T)
+                (rows,) = table.read(mirrored, mirrored + 1)
+                rows *= sign * self._correlation(*pair, mirrored)
+                right[: len(rows)] += rows
+            sign, table = self._tables[legs]
+            (rows,) = table.read(mirrored, mirrored + 1)
+            total[mirrored, : len(rows), : len(right)] += sign * (rows @ right.T)
         return np.array([(total[0] + total[1]) / 2, (total[0] - total[1]) / 2])
 
     def _correlation(self, one: _Piece, other: _Piece, mirrored: int) -> Array:
@@ -170,15 +180,15 @@ class Kernels:
         return alms
 
     def _wigner_tables(
-        self, weighting: Weighting, theta: Array, workspace: Workspace
-    ) -> Mapping[tuple[object, object], tuple[int, Array]]:
+        self, weighting: Weighting, theta: Array, workspace: Workspace, storage: Storage
+    ) -> Mapping[tuple[object, object], tuple[int, Records]]:
         """For two legs, a sign and each cell's sum of their factors times d: (2, cells, angles)."""
         factors = [np.ones(self._edges[-1])]
         for term in weighting.terms.get("B", ())[1:]:
             share = term.factor**2 * term.mean_square / weighting.terms["B"][0].mean_square
             factors.append(term.factor[: 3 + np.count_nonzero(share > _FAINT)])
         legs = {leg for pieces in self._pieces.values() for piece in pieces for leg in piece.legs}
-        tables: dict[tuple[object, object], tuple[int, Array]] = {}
+        tables: dict[tuple[object, object], tuple[int, Records]] = {}
         for one, other in combinations_with_replacement(sorted(legs), 2):
             size = min(factors[one[1]].size, factors[other[1]].size)
             both = factors[one[1]][:size] * factors[other[1]][:size]
@@ -192,7 +202,12 @@ class Kernels:
                 return correlations(np.array([series] * 2), spins, theta).astype(np.float32)
 
             cells = [span for span in pairwise(self._edges) if span[0] < size]
-            table = np.stack([*workspace.map(row, cells)], axis=1)
+            size = len(cells) * theta.size
+            store = storage.temporary(f"wigner-{len(tables)}", 1, 2 * size, np.float32)
+            for k, both_rows in enumerate(workspace.map(row, cells)):
+                for mirrored, values in enumerate(both_rows):
+                    store.write(mirrored * size + k * theta.size, values[None])
+            table = Records(store, (len(cells), theta.size))
             tables[one, other], tables[other, one] = (
                 (1, table),
                 ((-1) ** (one[0] + other[0]), table),
