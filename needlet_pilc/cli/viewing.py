@@ -1,5 +1,6 @@
 """The commands that look at a result."""
 
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -119,6 +120,9 @@ def spectra(
     lensing: Lensing = None,
     memory: Memory = None,
     threads: Threads = None,
+    workers: Annotated[
+        int | None, option("N", "The processes that share out --simulations. Default: 1.")
+    ] = None,
     scratch: ScratchFolder = None,
     quiet: Quiet = False,
 ) -> None:
@@ -157,9 +161,9 @@ def spectra(
     keys: dict[str, Any] = {"mask": mask, "apodize": apodize, "progress": progress_for(quiet)}
     keys |= {"memory": memory, "threads": threads, "scratch": scratch, "depth_weight": depth_weight}
     described |= {"splits": splits and run, "simulations": simulations and run}
-    found = measure(
-        result, second, bins=whole_numbers(bins), lmin=lmin, lmax=lmax, **keys, **described
-    )
+    described |= {"bins": whole_numbers(bins), "lmin": lmin, "lmax": lmax}
+    with launched_group() if simulations else nullcontext() as group:
+        found = measure(result, second, workers=group or workers, **keys, **described)
     text = found.table()
     if fit_r:
         fit = found.fit_r(

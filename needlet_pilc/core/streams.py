@@ -47,10 +47,10 @@ class Source(ABC):
         return out
 
     @staticmethod
-    def fill_together(sources: Sequence["Source"], start: int, outs: Sequence[Array]) -> None:
-        """Fill several sources of one kind, which may share some of the work."""
-        for source, out in zip(sources, outs, strict=True):
-            source.fill(start, out)
+    def fill_together(sources: Sequence["Source"], start: int, out: Array) -> None:
+        """Fill the rows of several sources of one kind, which may share some of the work."""
+        for source, rows in zip(sources, _rows_of(sources, out), strict=True):
+            source.fill(start, rows)
 
     def nonzero(self, start: int, stop: int) -> Array:
         """Where the first component is above zero, counted from `start`."""
@@ -144,11 +144,12 @@ class Stacked(Source):
         self.sources = sources
 
     def fill(self, start: int, out: Array) -> None:
-        self.sources[0].fill_together(self.sources, start, self._rows(out))
+        self.sources[0].fill_together(self.sources, start, out)
 
-    def _rows(self, values: Array) -> list[Array]:
-        ends = [*accumulate(source.components for source in self.sources)]
-        return [values[first:last] for first, last in pairwise([0, *ends])]
+
+def _rows_of(sources: Sequence[Source], values: Array) -> list[Array]:
+    ends = accumulate(source.components for source in sources)
+    return [values[first:last] for first, last in pairwise([0, *ends])]
 
 
 class StackedStores(Stacked, Store):
@@ -157,7 +158,7 @@ class StackedStores(Stacked, Store):
     sources: Sequence[Store]
 
     def write(self, start: int, values: Array) -> None:
-        for store, rows in zip(self.sources, self._rows(values), strict=True):
+        for store, rows in zip(self.sources, _rows_of(self.sources, values), strict=True):
             store.write(start, rows)
 
 

@@ -6,7 +6,7 @@ from math import isqrt
 import numpy as np
 
 from ..core.streams import Array
-from ..ilc.methods import METHODS, Method, mixed_moments, moments_of_some
+from ..ilc.methods import METHODS, Method, gram_matrix, moments_of_some
 from ..ilc.solver import Estimator, variance
 from .harmonic import bin_modes
 
@@ -56,9 +56,11 @@ def whitening_filter(
 def with_times_i(moments: Array) -> Array:
     """The moments of some maps of two components, followed by the same maps times i."""
     rows = isqrt(2 * moments.shape[-1]) - 1
-    return mixed_moments(
-        moments, np.vstack([np.eye(rows), np.kron(np.eye(rows // 2), [[0, -1], [1, 0]])])
-    )
+    old = np.r_[np.arange(rows), np.arange(rows) ^ 1, rows]
+    signs = np.r_[np.ones(rows), np.tile([-1, 1], rows // 2), 1]
+    one, other = np.tril_indices(old.size)
+    places = gram_matrix(np.arange(moments.shape[-1]))[old[one], old[other]]
+    return np.asarray(moments.take(places, axis=-1) * (signs[one] * signs[other]))
 
 
 def summed_under(moments: Array, factors: Array, *, unfolded: bool) -> Array:

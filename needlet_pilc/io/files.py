@@ -7,10 +7,12 @@ import os
 import time
 import unicodedata
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, cast
+
+import numpy as np
 
 from ..core.errors import InputError, PilcError
 from ..core.streams import Array
@@ -111,34 +113,40 @@ def same_file(one: Path, other: Path) -> bool:
         return one.resolve() == other.resolve()
 
 
-def read_at(path: Path, offset: int, out: Array) -> None:
-    """Fill a contiguous array with positioned reads: mapped pages would count as resident."""
-    view = out.data.cast("B")
+def read_at(path: Path, offset: int, out: Array, stride: int = 0) -> None:
+    """Fill a contiguous array with positioned reads: mapped pages would count as resident.
+
+    With a `stride`, only its rows need be contiguous, and they lie so many bytes apart in the file.
+    """
     try:
-        descriptor = os.open(path, os.O_RDONLY)
-        try:
-            while view:
-                count = os.preadv(descriptor, [view], offset)
-                if count == 0:
-                    raise EOFError
-                view, offset = view[count:], offset + count
-        finally:
-            os.close(descriptor)
+        _move_bytes(path, os.O_RDONLY, offset, out if stride else [out], stride)
     except (OSError, EOFError):
         with reading(path):
             raise
 
 
-def write_at(path: Path, offset: int, values: Array) -> None:
-    view = values.data.cast("B")
-    with writing(path):
-        descriptor = os.open(path, os.O_WRONLY)
-        try:
+def write_at(path: Path, offset: int, values: Array, stride: int = 0) -> None:
+    try:
+        rows = map(np.ascontiguousarray, values) if stride else [values]
+        _move_bytes(path, os.O_WRONLY, offset, rows, stride)
+    except OSError:
+        with writing(path):
+            raise
+
+
+def _move_bytes(path: Path, mode: int, offset: int, rows: Iterable[Array], stride: int) -> None:
+    descriptor = os.open(path, mode)
+    try:
+        for row, values in enumerate(rows):
+            view, place = values.data.cast("B"), offset + row * stride
             while view:
-                count = os.pwrite(descriptor, view, offset)
-                view, offset = view[count:], offset + count
-        finally:
-            os.close(descriptor)
+                if mode == os.O_WRONLY:
+                    count = os.pwrite(descriptor, view, place)
+                elif not (count := os.preadv(descriptor, [view], place)):
+                    raise EOFError
+                view, place = view[count:], place + count
+    finally:
+        os.close(descriptor)
 
 
 def check_output(path: Path, inputs: Sequence[Path]) -> None:

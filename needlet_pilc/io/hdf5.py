@@ -88,12 +88,11 @@ class DiskArray(Store):
         return DiskArray(self.path, self._at(first, 0), (count, self.length, self.dtype))
 
     def fill(self, start: int, out: Array) -> None:
-        for row, values in enumerate(out):
-            read_at(self.path, self._at(row, start), values)
+        read_at(self.path, self._at(0, start), out, self.length * self.dtype.itemsize)
 
     def write(self, start: int, values: Array) -> None:
-        for row, line in enumerate(values):
-            write_at(self.path, self._at(row, start), np.ascontiguousarray(line, self.dtype))
+        stride = self.length * self.dtype.itemsize
+        write_at(self.path, self._at(0, start), np.asarray(values, self.dtype), stride)
 
     def _at(self, row: int, column: int) -> int:
         return self.offset + (row * self.length + column) * self.dtype.itemsize

@@ -6,30 +6,36 @@ from ..core.streams import Array
 from .compiled import kernel
 
 
-@kernel("void(f4[::1], i8, f4[::1], i8, i8, i8, f4[::1], i8)")
+@kernel("void(f4[:, ::1], i8, i8, i8, i8[:, ::1], f4[::1], i8[::1], f4[::1])")
 def add_filtered(
     alm: Array,
     lmax: int,
-    factor: Array,
     first_m: int,
-    low: int,
-    high: int,
+    stop_m: int,
+    uses: Array,
+    factors: Array,
+    starts: Array,
     out: Array,
-    out_lmax: int,
 ) -> None:
-    """Add to `out` the a_lm times a function of l, from l = `low` to `high`.
+    """Add rows of a_lm, each times a function of l, to rows of other a_lm.
 
-    `alm` and `out` hold whole values of m from `first_m` on, in healpy's order for their own lmax,
-    as pairs of real numbers. `factor` holds its value at each l twice, once for each of the pair.
+    All hold whole values of m from `first_m` on, in healpy's order, as pairs of real numbers.
+
+    uses     (n, 6): the row of `alm`, the row that it is added to and that one's lmax, the first
+             and the last l, and where the function starts in `factors`
+    factors  the functions from their first l on, with each value twice
+    starts   where each row starts in `out`
     """
-    start, place, m = 0, 0, first_m
-    while start < alm.size and place < out.size and m <= high:
-        skipped = 2 * max(low - m, 0)
-        of_l = factor[2 * m + skipped : 2 * high + 2]
-        values, target = alm[start + skipped :], out[place + skipped :]
-        for i in range(of_l.size):
-            target[i] += of_l[i] * values[i]
-        start, place, m = start + 2 * (lmax + 1 - m), place + 2 * (out_lmax + 1 - m), m + 1
+    for m in range(first_m, stop_m):
+        for use in uses:
+            row, target, out_lmax, low, high = use[0], use[1], use[2], use[3], use[4]
+            ell = max(low, m)
+            skipped, before = 2 * (ell - m), 3 - m - first_m
+            values = alm[row, (m - first_m) * (2 * lmax + before) + skipped :]
+            sums = out[starts[target] + (m - first_m) * (2 * out_lmax + before) + skipped :]
+            of_l = factors[use[5] + 2 * (ell - low) :]
+            for i in range(2 * (high + 1 - ell)):
+                sums[i] += of_l[i] * values[i]
 
 
 @kernel("void(f8[::1], f8[::1], f8[::1], f8[::1], i8[::1], f4[::1])")

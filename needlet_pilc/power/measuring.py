@@ -14,6 +14,7 @@ from ..core.streams import Array, Source
 from ..core.workspace import Workspace
 from ..engine.job.scalar_maps import open_mask
 from ..engine.result import Result, ResultOrPath
+from ..engine.runtime.executors import ProcessGroup
 from ..engine.settings.description import MapOrPath
 from ..engine.settings.resources import Resources
 from ..engine.settings.run_file import Description, validated
@@ -52,6 +53,7 @@ class Settings(Resources):
     lmin: Annotated[Count, Field(ge=2)] | None = None
     lmax: Annotated[Count, Field(ge=2)] | None = None
     depth_weight: bool = True
+    workers: Annotated[Count, Field(ge=1, le=1024)] | None = None
 
 
 def spectra(
@@ -73,6 +75,7 @@ def spectra(
     frequency: float | None = None,
     memory: int | str | None = None,
     threads: int | None = None,
+    workers: int | ProcessGroup | None = None,
     scratch: str | os.PathLike[str] | None = None,
     progress: bool | Progress = False,
     **description: Any,
@@ -110,6 +113,7 @@ def spectra(
         frequency: The frequency in GHz at which a unit such as K_RJ is converted to uK_CMB.
         memory: The most memory to use, in bytes or as text such as "600MB".
         threads: The most threads to use.
+        workers: The processes among which `simulations` are shared out. The default is 1.
         scratch: The folder for intermediate files.
         progress: Whether to show the stages on standard error.
         **description: `ordering`, `frame`, `convention`, `extension`, `columns`, `bandpass` and
@@ -124,7 +128,10 @@ def spectra(
     """
     keys = {"mask": mask, "apodize": apodize, "bins": bins, "lmin": lmin, "lmax": lmax}
     keys |= {"memory": memory, "threads": threads, "scratch": scratch, "depth_weight": depth_weight}
-    settings, shown = validated(Settings, keys, None), choose_progress(progress)
+    ranks = workers if isinstance(workers, ProcessGroup) else None  # that MPI has started
+    settings = validated(Settings, keys | {"workers": None if ranks else workers}, None)
+    group = ranks or ProcessGroup.local(1 if simulations is False else settings.workers or 1)
+    shown = choose_progress(progress)
     description |= {"fwhm": fwhm, "beam": beam, "pixel_window": pixel_window}
     description |= {"unit": unit, "frequency": frequency}
     findings = Findings()
@@ -132,13 +139,15 @@ def spectra(
     first, maps = request.skies[0], [sky for sky in request.skies if isinstance(sky, MapSky)]
     held = request.memory + sum(sky.overhead for sky in maps)
     with ExitStack() as stack:
-        workspace = stack.enter_context(workspace_beside(first.path, first.nside, settings, held))
+        workspace = stack.enter_context(
+            workspace_beside(first.path, first.nside, settings, held, group)
+        )
         parts, simulated = list[ResultSky](), None
         if splits is not False or simulations is not False:
             if other is not None or not isinstance(first, ResultSky):
                 raise InputError("`splits` and `simulations` need one result, for its weights")
             folder = stack.enter_context(scratch_beside(first.path, settings))
-            replayed = Replayed(first, folder.path, settings, held, findings)
+            replayed = Replayed(first, folder.path, settings, group, held, findings)
             simulated = None if simulations is False else Simulated(replayed, simulations)
             parts = [] if splits is False else replayed.splits(splits, shown)
         for number, sky in enumerate(maps):

@@ -1,6 +1,8 @@
 """A result's splits and its run's simulations, put through its weights for their spectra."""
 
+import os
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -10,20 +12,19 @@ import numpy as np
 
 from ..core.errors import Findings, InputError
 from ..core.progress import Progress
-from ..core.streams import Array, Computed, Source, Stacked
+from ..core.streams import Array
 from ..core.workspace import Workspace
 from ..engine.job.channels import channel_names
-from ..engine.job.simulated import open_truth, simulated_run, simulation_numbers, truths
+from ..engine.job.simulated import simulation_numbers, truths
 from ..engine.replay import OWN_IN_CHANNEL, Replay
+from ..engine.runtime.executors import ProcessGroup
+from ..engine.runtime.limits import ProcessLimits, process_budget, worker_threads
+from ..engine.runtime.session import Session, open_session
 from ..engine.settings.description import Channel, Run
 from ..engine.settings.resources import Resources
 from ..engine.settings.run_file import Description, load_run, validated
 from ..engine.settings.values import ARRAY_MARK
-from ..engine.stages.prepare.unpacking import ring_ordered
-from ..io.maps.opening import MapOpener
-from ..sphere.alm import AlmLayout, FilteredAlm
-from ..sphere.frames import frames_differ
-from ..sphere.transforms import analyse, rotate, synthesize
+from ..sphere.alm import FilteredAlm
 from .estimate import Estimate, Estimator
 from .master.covariance import submatrix
 from .master.decoupling import Bandpowers
@@ -35,21 +36,26 @@ from .simulated import (
     kept_modes,
     measure_response,
 )
-from .sky import parts_of
+from .simulation_spectra import Applied, SimulationSpectra
 
 _WEAK_TRANSFER = 0.1
 
 
 class Replayed:
-    """Other maps through one result, within what `held` bytes leave of the memory."""
+    """Other maps through one result, on processes that each hold `held` bytes already."""
 
     def __init__(
-        self, sky: ResultSky, folder: Path, resources: Resources, held: int, findings: Findings
+        self,
+        sky: ResultSky,
+        folder: Path,
+        resources: Resources,
+        group: ProcessGroup,
+        held: int,
+        findings: Findings,
     ) -> None:
-        self.sky, self.findings, self._replay = sky, findings, Replay(sky.result.path, folder)
-        memory = resources.memory and resources.memory - held
-        self._own = {"memory": memory, "threads": resources.threads, "scratch": folder}
-        self._own |= {"output": None, "fits": None, "workers": 1, "simulations": None}
+        self.sky, self.resources, self.group, self.findings = sky, resources, group, findings
+        memory, threads = process_budget(resources, group), worker_threads(resources.threads, group)
+        self.applied = Applied(Replay(sky.result.path, folder), memory - held, threads)
 
     def run(self, given: Literal[True] | Description, needed: Sequence[str]) -> Run:
         """A run that was named, or else the files of the result's own."""
@@ -66,9 +72,6 @@ class Replayed:
                 "place of True"
             )
         return validated(Run, {"channel": channels, "simulations": stored.get("simulations")}, None)
-
-    def applied(self, run: Run) -> ResultSky:
-        return ResultSky(self._replay.execute(self._replay.job(run.model_copy(update=self._own))))
 
     def splits(self, given: Literal[True] | Description, progress: Progress) -> list[ResultSky]:
         """As many as the channel with the fewest has. Another channel's are dealt out to them."""
@@ -202,69 +205,36 @@ class Simulated:
         The first are (observed or ideal or crossed, simulations, truths, fields, bins), and the
         second are (simulations, spectra, bins).
         """
-        master, run, signal, totals = estimator.master, self._run, [], []
-        kinds = [*range(truths(run)), *[None] * has_noise]
-        means = np.zeros((2, len(master.fields), len(master.fields), master.layout.lmax + 1))
+        master, count, signal, totals = estimator.master, truths(self._run), [], []
+        beams = np.array([master.transfer(field) for field in master.fields])
+        last = int(master.edges[-1]) - 1
+        work = SimulationSpectra(
+            self._replayed.applied, self._run, master.weighting, beams, last, has_noise
+        )
+        numbers, means = self._numbers if count or has_noise else [], np.zeros((2, *work.shape[1:]))
+        with self._session(workspace, progress) as session:
+            for pseudo in work.of(numbers, session, self._findings):
+                *of_signal, _, whole = map(master.decoupled, pseudo)
+                signal.append([[own[2 * field] for field in master.fields] for own in of_signal])
+                totals.append([whole[name] for name in estimator.names])
+                means += pseudo[-2:] / len(numbers)
+        shape = (len(numbers), count, 3, len(master.fields), master.ell.size)
+        return np.moveaxis(np.reshape(signal, shape), 2, 0), np.array(totals), means[0], means[1]
 
-        def autos(first: FilteredAlm, second: FilteredAlm) -> list[Array]:
-            found = master.measure(first, second)
-            return [found[2 * field] for field in master.fields]
-
-        numbers = self._numbers if kinds else []
-        with progress.stage("Simulations", len(numbers)) as advance:
-            for number in numbers:
-                alms = [self._observed(estimator, number, kind, workspace) for kind in kinds]
-                for truth, seen in enumerate(alms[: truths(run)]):
-                    ideal = self._ideal(estimator, number, truth, workspace)
-                    signal.append([autos(seen, seen), autos(ideal, ideal), autos(seen, ideal)])
-                pseudo = estimator.pseudo(FilteredAlm.sum(alms))
-                means += [estimator.pseudo(alms[-1]) if has_noise else 0 * pseudo, pseudo]
-                totals.append([master.decoupled(pseudo)[name] for name in estimator.names])
-                advance(f"simulation {number}")
-        shape = (len(numbers), truths(run), 3, len(master.fields), master.ell.size)
-        noise, total = means / max(len(numbers), 1)
-        return np.moveaxis(np.reshape(signal, shape), 2, 0), np.array(totals), noise, total
-
-    def _observed(
-        self, estimator: Estimator, number: int, truth: int | None, workspace: Workspace
-    ) -> FilteredAlm:
+    def _session(self, workspace: Workspace, progress: Progress) -> AbstractContextManager[Session]:
+        """Its work is kept beside a saved result, or in `scratch`."""
+        replayed, path = self._replayed, self._sky.result.path
+        home = replayed.resources.scratch or path.parent
+        keep = self._sky.result.is_saved and os.access(home, os.W_OK)
         workspace.drop_buffer()
-        sky = self._replayed.applied(simulated_run(self._run, number, truth))
-        maps = sky.untapered(estimator.master.fields)
-        try:
-            return estimator.alm(maps, f"simulated-{truth}", sky.has_pixel_window)
-        except InputError:
-            raise InputError(
-                f"simulation {number} lacks some of the sky that the data have; give a `mask`"
-            ) from None
-
-    def _ideal(
-        self, estimator: Estimator, number: int, truth: int, workspace: Workspace
-    ) -> FilteredAlm:
-        """The sky that went in, as a faultless map-maker and cleaning would have left it."""
-        master, sky, parts = estimator.master, self._sky, []
-        grid = sky.pixelization.rings(windowed=sky.has_pixel_window)
-        for part in parts_of(master.fields):
-            stored = open_truth(self._run, number, truth, part, MapOpener(self._findings))
-            given, spin = ring_ordered(stored, "truth", workspace), 2 * (part == "QU")
-            lmax = min(master.layout.lmax, 3 * given.nside - 1)
-            if lmax < master.edges[-1] - 1:
-                raise InputError(f"{stored.origin}: ends at l = {lmax}, before the last bin does")
-            layout, own = AlmLayout(lmax), given.pixelization
-            alm = workspace.storage.temporary("truth-alm", len(part), layout.size(), np.complex64)
-            known = Computed(len(part), own.size, partial(_zeroed, given.values))
-            analyse(known, own.rings(), spin, lmax, layout, alm, workspace, own.iterations(lmax))
-            frame = given.frame or sky.channel_frames(master.fields)[0]
-            if frame and sky.frame and frames_differ(frame, sky.frame):
-                rotate(alm, layout, lmax, frame, sky.frame, workspace)
-            beam = np.array([master.transfer(field) for field in ("EB" if spin else "T")])
-            parts.append(
-                workspace.storage.temporary(f"ideal-{part}", len(part), grid.pixels, np.float32)
-            )
-            synthesize(
-                FilteredAlm(layout, [(alm, beam)]), layout, lmax, spin, grid, parts[-1], workspace
-            )
-        return estimator.alm(Stacked(parts), "ideal", sky.has_pixel_window)
+        return open_session(
+            path.with_suffix(".spectra"),
+            home if keep else replayed.applied.replay.scratch,
+            ProcessLimits(workspace.threads, workspace.block, workspace.buffer_limit or 0),
+            replayed.group,
+            progress,
+            keep=keep,
+        )
 
     def _check(self, response: Mapping[str, Array], edges: Array) -> None:
         transfers = np.array([own for name, own in response.items() if name != "leak"])
@@ -274,10 +244,6 @@ class Simulated:
                 f"{self._sky.name}: under {_WEAK_TRANSFER:.0%} of the simulated power is left in "
                 f"some bins, up to l = {edges[1:][weak].max() - 1}, so their correction is unsure",
             )
-
-
-def _zeroed(sky: Source, start: int, stop: int) -> Array:
-    return np.asarray(np.nan_to_num(sky.read(start, stop)))
 
 
 def _response(fields: str, observed: Array, ideal: Array) -> Bandpowers:

@@ -47,10 +47,16 @@ def workspace_for(result: Result, resources: Resources, held: float = 0) -> Iter
 
 @contextmanager
 def workspace_beside(
-    path: Path | None, nside: int, resources: Resources, held: float
+    path: Path | None,
+    nside: int,
+    resources: Resources,
+    held: float,
+    group: ProcessGroup | None = None,
 ) -> Iterator[Workspace]:
     """The same for any map."""
-    limits = limits_for(resources, ProcessGroup(), nside, held + _WORKING_BYTES, "study this map")
+    limits = limits_for(
+        resources, group or ProcessGroup(), nside, held + _WORKING_BYTES, "study this map"
+    )
     with scratch_beside(path, resources) as folder, limits.workspace(folder.path) as workspace:
         yield workspace
 

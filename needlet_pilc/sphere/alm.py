@@ -4,8 +4,7 @@ from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -67,6 +66,7 @@ class FilteredAlm(Source):
             summed[stream] = summed.get(stream, 0) + _resized(factor, size)
         super().__init__(next(iter(summed)).source.components, layout.size(), np.complex64)
         self.layout, self.terms = layout, [*summed.items()]
+        self._sums = dict[tuple[FilteredAlm, ...], _Sums]()  # by the others that it is read with
 
     @classmethod
     def of(cls, layout: AlmLayout, alm: Source) -> "FilteredAlm":
@@ -97,24 +97,19 @@ class FilteredAlm(Source):
             [(alm._replace(swapped=not alm.swapped), signs * own[::-1]) for alm, own in self.terms],
         )
 
-    @cached_property
-    def _parts(self) -> list[tuple[_Stream, Array, int, int]]:
-        """The terms that are not zero as the kernel takes them, with their first and last l."""
-        return [
-            (alm, np.repeat(factor.astype(np.float32), 2, axis=1), int(held[0]), int(held[-1]))
-            for alm, factor in self.terms
-            if (held := np.flatnonzero(factor.any(axis=0))).size
-        ]
-
     def fill(self, start: int, out: Array) -> None:
-        self.fill_together([self], start, [out])
+        self.fill_together([self], start, out)
 
     @staticmethod
-    def fill_together(sources: Sequence[Source], start: int, outs: Sequence[Array]) -> None:
-        alms = cast("Sequence[FilteredAlm]", sources)
-        _compute(
-            alms, (alms[0].layout.m_of(start), alms[0].layout.m_of(start + outs[0].shape[1])), outs
-        )
+    def fill_together(sources: Sequence[Source], start: int, out: Array) -> None:
+        first, *others = alms = cast("Sequence[FilteredAlm]", sources)
+        if (sums := first._sums.get(tuple(others))) is None:
+            sums = first._sums[tuple(others)] = _Sums(alms)
+        whole = np.ascontiguousarray(out)
+        ms = first.layout.m_of(start), first.layout.m_of(start + out.shape[1])
+        sums.compute(ms, whole.reshape(-1), np.arange(len(out)) * out.shape[1])
+        if whole is not out:
+            out[...] = whole
 
 
 def _resized(factor: Array, size: int) -> Array:
@@ -122,25 +117,43 @@ def _resized(factor: Array, size: int) -> Array:
     return factor[..., :size] if factor.shape[-1] >= size else np.pad(factor, lacking)
 
 
-def _compute(alms: Sequence[FilteredAlm], ms: Span, outs: Sequence[Array]) -> None:
-    """Fill `outs` with some m of the sums, reading once each stream that they share."""
-    users = defaultdict[tuple[Source, AlmLayout], list[Any]](list)
-    for alm, out in zip(alms, outs, strict=True):
-        out[...] = 0
-        for (source, layout, swapped), factor, low, high in alm._parts:
-            if high >= ms[0]:
-                users[source, layout].append((swapped, factor, low, high, alm.layout.lmax, out))
-    for (source, layout), uses in users.items():
-        last = min(ms[1], 1 + max(use[3] for use in uses))
-        start, stop = layout.first(ms[0]), min(layout.first(last), source.length)
-        if start >= stop:
-            continue
-        values = source.read(start, stop).view(np.float32)
-        for swapped, factor, low, high, lmax, out in uses:
-            for row, of_l, target in zip(values[:: -1 if swapped else 1], factor, out, strict=True):
-                add_filtered(
-                    row, layout.lmax, of_l, ms[0], low, high, target.view(np.float32), lmax
-                )
+class _Sums:
+    """Computes the components of some a_lm with one read, and one call, for each stream."""
+
+    def __init__(self, alms: Sequence[FilteredAlm]) -> None:
+        uses = defaultdict[tuple[Source, AlmLayout], list[list[int]]](list)
+        factors, size, first = [np.empty(0, np.float32)], 0, 0
+        for alm in alms:
+            for (source, layout, swapped), factor in alm.terms:
+                for row, of_l in enumerate(factor):
+                    if (held := np.flatnonzero(of_l)).size:
+                        own, ends = 1 - row if swapped else row, held[[0, -1]].tolist()
+                        uses[source, layout].append(
+                            [own, first + row, alm.layout.lmax, *ends, size]
+                        )
+                        factors.append(of_l[ends[0] : ends[1] + 1].astype(np.float32))
+                        size += 2 * factors[-1].size
+            first += alm.components
+        self._factors = np.repeat(np.concatenate(factors), 2)
+        # Each stream with its uses, and the m before which both it and they end.
+        self._streams = [
+            (
+                source,
+                layout,
+                np.array(own),
+                min(layout.m_of(source.length), 1 + max(u[4] for u in own)),
+            )
+            for (source, layout), own in uses.items()
+        ]
+
+    def compute(self, ms: Span, out: Array, starts: Array) -> None:
+        """Each component goes to its place in the flat array `out`."""
+        reals, starts = out.view(np.float32), 2 * starts
+        reals[:] = 0
+        for source, layout, uses, end in self._streams:
+            if ms[0] < (stop := min(ms[1], end)):
+                values = source.read(*layout.index_span((ms[0], stop))).view(np.float32)
+                add_filtered(values, layout.lmax, ms[0], stop, uses, self._factors, starts, reals)
 
 
 def store_alms(alms: Sequence[FilteredAlm], outs: Sequence[Store], workspace: Workspace) -> None:
@@ -148,16 +161,20 @@ def store_alms(alms: Sequence[FilteredAlm], outs: Sequence[Store], workspace: Wo
     widest = max(stream.layout.lmax for alm in alms for stream, _ in alm.terms)
     step = workspace.block // (8 * alms[0].components * (len(alms) + 2) * (widest + 1))
 
+    sums, components = _Sums(alms), alms[0].components
+
     def of_span(ms: Span) -> None:
-        parts = [
-            (alm, out, *alm.layout.index_span((ms[0], min(ms[1], alm.layout.lmax + 1))))
-            for alm, out in zip(alms, outs, strict=True)
-            if ms[0] <= alm.layout.lmax
+        places = [
+            a.layout.index_span((min(ms[0], a.layout.lmax + 1), min(ms[1], a.layout.lmax + 1)))
+            for a in alms
         ]
-        values = [np.empty((alm.components, b - a), np.complex64) for alm, _, a, b in parts]
-        _compute([part[0] for part in parts], ms, values)
-        for (_, out, start, _), own in zip(parts, values, strict=True):
-            out.write(start, own)
+        starts = np.cumsum([0, *np.repeat([b - a for a, b in places], components)])
+        values = np.empty(starts[-1], np.complex64)
+        sums.compute(ms, values, starts)
+        parts = np.split(values, starts[components:-1:components])
+        for out, (start, _), own in zip(outs, places, parts, strict=True):
+            if own.size:
+                out.write(start, own.reshape(components, -1))
 
     top = max(alm.layout.lmax for alm in alms)
     workspace.each(of_span, spans(top + 1, min(max(1, step), 64)))

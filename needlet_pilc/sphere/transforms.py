@@ -5,6 +5,7 @@ table between them, of ring against m, is the only large array, and goes to temp
 memory is short. The numbers are the same either way.
 """
 
+from functools import lru_cache
 from typing import Any
 
 import ducc0
@@ -74,6 +75,7 @@ class _Table:
         ]
 
 
+@lru_cache(512)
 def _ring_arguments(grid: RingGrid, rings: Span) -> dict[str, Any]:
     chosen = slice(*rings)
     return {
@@ -81,6 +83,13 @@ def _ring_arguments(grid: RingGrid, rings: Span) -> dict[str, Any]:
         "phi0": grid.phi0[chosen],
         "ringstart": (np.cumsum(grid.nphi[chosen]) - grid.nphi[chosen]).astype(np.uint64),
     }
+
+
+@lru_cache(512)
+def _m_arguments(layout: AlmLayout, ms: Span) -> dict[str, Any]:
+    # The first origin lies before the block. ducc0 takes it as an unsigned number that wraps.
+    mstart = (layout.origins(ms) - layout.first(ms[0])).astype(np.uint64)
+    return {"mval": np.arange(*ms, dtype=np.uint64), "mstart": mstart}
 
 
 def _whole_rings(values: Array, grid: RingGrid, rings: Span) -> Array:
@@ -105,11 +114,9 @@ def _legendre(
     transform: Any, alm: Array, table: Array, layout: AlmLayout, ms: Span, **arguments: Any
 ) -> None:
     """One spin-2 transform of both components, or a scalar one of each."""
-    mval = np.arange(*ms, dtype=np.uint64)
-    # The first origin lies before the block. ducc0 takes it as an unsigned number that wraps.
-    mstart = (layout.origins(ms) - layout.first(ms[0])).astype(np.uint64)
+    arguments |= _m_arguments(layout, ms)
     for first, last in spans(len(alm), 2 if arguments["spin"] else 1):
-        transform(alm=alm[first:last], leg=table[first:last], mval=mval, mstart=mstart, **arguments)
+        transform(alm=alm[first:last], leg=table[first:last], **arguments)
 
 
 def synthesize(

@@ -149,7 +149,7 @@ class ChannelSkies:
 
     def smaller_mask(self, tracers: Array) -> Array:
         """The part of the mask in which dust and synchrotron are faintest."""
-        level = sum(self._brightness(self.means, weights) for weights in tracers)
+        level = np.sum([self._brightness(self.means, weights) for weights in tracers], axis=0)
         return np.asarray(self.mask * (level <= self._quantile(level, _SMALLER_SHARE)))
 
     def _brightness(self, alms: list[FilteredAlm], weights: Array) -> Array:

@@ -1,7 +1,9 @@
 """The spectra between a result's splits, those that simulations correct, and their files."""
 
+import os
 import sys
 from itertools import permutations
+from unittest import mock
 
 import healpy as hp
 import numpy as np
@@ -11,6 +13,7 @@ from skies import random_alm, to_maps
 
 import needlet_pilc
 from needlet_pilc import InputError, PilcWarning, spectra
+from needlet_pilc.power.simulation_spectra import SimulationSpectra
 
 NSIDE, LMAX, BINS = 16, 32, [4, 14, 24, 33]
 ELL = np.arange(LMAX + 1)
@@ -133,6 +136,21 @@ def test_simulations_of_the_stored_run_are_found_and_what_they_lack_is_said(filt
         spectra(result, simulations={"channel": [{"file": folder / "0.fits"}] * 2})
     with pytest.raises(InputError, match="need one result"):
         spectra(folder / "0.fits", simulations=True)
+
+
+def test_only_simulations_that_have_changed_are_measured_again(filtered, tmp_path):
+    result, keys = filtered[0], {"simulations": True, "scratch": tmp_path}
+    first = spectra(result, bins=BINS, **keys)
+    os.utime(result.path.parent / "n1_2.fits", (0, 0))
+    measure = SimulationSpectra._measure
+    with mock.patch.object(
+        SimulationSpectra, "_measure", autospec=True, side_effect=measure
+    ) as spy:
+        second = spectra(result, bins=BINS[1:], **keys)
+        assert [call.args[1] for call in spy.call_args_list] == [2]
+        spectra(result, bins=BINS, mask=np.arange(12 * NSIDE**2) > 400, apodize=20, **keys)
+        assert spy.call_count == 5
+    np.testing.assert_allclose(second["BB"], first["BB"][1:], rtol=1e-5)
 
 
 def test_sacc_holds_both_maps_with_their_windows_and_replaces_no_other_file(tmp_path, monkeypatch):

@@ -25,6 +25,7 @@ from skies import (
 )
 
 import needlet_pilc
+from needlet_pilc.core.errors import Findings
 from needlet_pilc.pages.page import Page
 from needlet_pilc.power.coverage import Coverage
 from needlet_pilc.sky.theory import cmb_spectra, tensor_spectra
@@ -32,6 +33,7 @@ from needlet_pilc.tensor import fitting
 from needlet_pilc.tensor.modes import MaskedModes
 from needlet_pilc.tensor.page import tensor_page
 from needlet_pilc.tensor.settings import TensorSettings, prepare_fit
+from needlet_pilc.tensor.theory import SpectrumFile, Theory
 
 NSIDE, LMAX = 32, 64
 GHZ = np.array([30.0, 70, 100, 150, 220, 350])
@@ -401,3 +403,30 @@ def test_the_sky_is_weighted_by_its_depth_unless_that_is_turned_off():
     run = {"channel": channels, "pixel_window": False}
     deep, even = (needlet_pilc.fit_r(run, sims=32, depth_weight=on) for on in (True, False))
     assert abs(deep.r) < 2.5 * deep.sigma_r < 2.5 * 0.6 * even.sigma_r
+
+
+def test_a_bright_cloud_is_weighted_down_which_lowers_the_error():
+    """The dust in it has another index, which the few channels cannot follow."""
+    maps, seen = halves(0, bright=0.1)[[0, 2, 3, 5]], HEIGHT > -0.5
+    cloud = np.exp(-(((HEIGHT - 1) / 0.15) ** 2)) * foregrounds()[-1]
+    ratios = dust_scaling(GHZ[[0, 2, 3, 5]], 1.6) / dust_scaling(GHZ[-1], 1.6)
+    maps += 3 * cloud * ratios[:, None, None, None]
+    keys = {"unit": "uK_CMB", "fwhm": 0, "ivar": 1.0 * seen}
+    channels = [
+        keys | {"splits": list(p), "frequency": f}
+        for p, f in zip(maps, GHZ[[0, 2, 3, 5]], strict=True)
+    ]
+    run = {"channel": channels, "pixel_window": False}
+    dimmed, even = (needlet_pilc.fit_r(run, sims=32, depth_weight=on) for on in (True, False))
+    assert "weighted down" in dimmed.method[0]
+    assert "weighted down" not in even.method[0]
+    assert dimmed.sigma_foregrounds < 0.6 * even.sigma_foregrounds
+    assert abs(dimmed.r) < 2.5 * dimmed.sigma_r < 2.5 * even.sigma_r
+
+
+def test_a_lensing_spectrum_that_holds_tensor_modes_is_doubted():
+    findings = Findings()
+    for r in (0, 0.01):
+        table = SpectrumFile(file=cmb_spectra(200, r)["BB"], form="C_l", unit="uK^2")
+        Theory.of(150, 100, table, None, findings)
+        assert [warning.code for warning in findings.warnings] == ["odd_spectrum"] * bool(r)

@@ -138,6 +138,15 @@ def test_a_channel_that_was_filtered_differently_is_named_by_worker_processes(fo
     assert "of channel '220' lack" in warning
 
 
+def test_a_channel_that_is_noisier_than_its_simulations_is_named(kept):
+    run = kept[0] | {"channel": [*kept[0]["channel"]]}
+    extra = RMS * np.random.default_rng(5).standard_normal((2, 2, PIXELS))
+    run["channel"][1] = run["channel"][1] | {"splits": list(run["channel"][1]["splits"] + extra)}
+    (warning,) = (w for w in fit(run).warnings if w.code == "unlike_noise")
+    assert "channel '150'" in warning
+    assert float(warning.split(" has ")[1].split()[0]) == pytest.approx(2, rel=0.2)
+
+
 def test_simulations_are_calibrated_as_the_data_are(kept):
     run, first = kept
     scaled = run | {"channel": [channel | {"gain": 2} for channel in run["channel"]]}

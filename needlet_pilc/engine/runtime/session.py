@@ -141,10 +141,12 @@ def open_session(
     group: ProcessGroup,
     progress: Progress,
     common: Path | None = None,
+    *,
+    keep: bool = False,
 ) -> Iterator[Session]:
     """A session in a scratch folder of its own, inside `scratch` or beside the output."""
     with (
-        Scratch(scratch or output.parent, output) as owned,
+        Scratch(scratch or output.parent, output, keep=keep) as owned,
         limits.workspace(owned.folder) as workspace,
         group.working() as executor,
     ):

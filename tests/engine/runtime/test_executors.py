@@ -1,5 +1,6 @@
 """Local workers and MPI ranks give the numbers of one process, and fail as cleanly."""
 
+import json
 import multiprocessing
 import os
 import shutil
@@ -114,6 +115,24 @@ def test_ranks_change_no_number_of_a_cleaning(mpiexec, alone):
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("wrote") == 1
     assert_same_map(needlet_pilc.Result(run.with_name("ranks.h5")).map, cleaned)
+
+
+def test_ranks_and_workers_share_out_a_runs_own_simulations(mpiexec, tmp_path):
+    keys = {"instrument": "so_sat", "nside": 32, "patch": [0, -50, 70], "splits": 2, "filter": 2}
+    run = needlet_pilc.simulate(keys, components="none", simulations=4, output=tmp_path)
+    result = needlet_pilc.clean(run)
+    done = mpiexec("spectra", result.path, "--simulations", "-o", tmp_path / "cl.txt")
+    assert done.returncode == 0, done.stderr
+    for workers in (1, 2):
+        own = {"workers": workers, "scratch": tmp_path / str(workers)}
+        table = needlet_pilc.spectra(result, simulations=True, **own).table().splitlines()
+        np.testing.assert_allclose(np.loadtxt(tmp_path / "cl.txt"), np.loadtxt(table), rtol=1e-3)
+    done = mpiexec("fit-r", run, "--sims", 32, "-o", tmp_path / "r.json")
+    assert done.returncode == 0, done.stderr
+    shutil.rmtree(*tmp_path.glob("simulations.scratch-*"))
+    alone = needlet_pilc.fit_r(run, sims=32)
+    found = json.loads((tmp_path / "r.json").read_text())
+    assert found["r"] == pytest.approx(alone.r, abs=0.01 * alone.sigma_r)
 
 
 def test_bad_input_ends_all_ranks(mpiexec, tmp_path):
