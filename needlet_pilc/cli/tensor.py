@@ -74,7 +74,8 @@ def fit_r(
     corrected for what the weights cancel, for the foregrounds that are left and for what the run's
     simulations show of the map-maker, and r is fitted to it. The run's own output is left alone.
     """
-    from ..tensor.fitting import page_beside, write_fit
+    from ..io.page_files import page_beside
+    from ..tensor.fitting import write_fit
 
     keys: dict[str, Any] = {"mask": mask, "apodize": apodize, "lmin": lmin, "lmax": lmax}
     keys |= {"lensing": lensing, "sims": sims, "seed": seed, "bins": whole_numbers(bins)}

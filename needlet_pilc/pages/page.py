@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from ..io.files import check_output, replacing, writing
+from ..io.page_files import generator_tag
 from .pictures import Picture
 
 
@@ -145,11 +146,6 @@ class Page:
         with replacing([path]) as (draft,), writing(path):
             draft.write_text(self.html(), encoding="utf-8", errors="replace")
         return path
-
-
-def generator_tag(command: str) -> str:
-    """The markup by which a command knows a page for its own."""
-    return f'<meta name="generator" content="needlet-pilc {command}">'
 
 
 def _image(image: Image.Image, description: str) -> str:

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
@@ -23,9 +22,10 @@ from ..engine.settings.values import Count, Table
 from ..engine.stages.costs import FieldCost, Workload
 from ..engine.stages.prepare.cleaning import Cleaning
 from ..ilc.solver import solve
-from ..io.files import check_text_output, check_unchanged, reading, replacing, user_path, writing
+from ..io.files import check_unchanged, user_path
+from ..io.page_files import check_numbers_and_page, write_numbers_and_page
 from ..pages.figures import COLOURS, ELL, MULTIPOLE, fixed_grid, literal, page_style, unit_label
-from ..pages.page import Level, Page, Verdict, generator_tag
+from ..pages.page import Level, Page, Verdict
 from ..power.channel_powers import (
     MOST_BINS,
     channel_powers,
@@ -89,10 +89,10 @@ def write_nulls(
     (given, run_file), settings = load_run(run), validated(NullSettings, keys, None)
     if not any(channel.splits for channel in given.channel if not channel.external):
         raise InputError("null tests compare splits, and no channel has `splits`")
-    paths = [user_path(output), user_path(output).with_suffix(".html")] if output else []
+    paths = [user_path(output)] if output else []
     if paths:
         inputs = [*paths_in(given), *paths_in(settings), *filter(None, [run_file])]
-        check_page_outputs(paths[0], inputs, "nulls")
+        check_numbers_and_page(paths[0], inputs, "nulls")
     place = paths[0] if paths else given.output and given.output.with_suffix(".nulls")
     # A mask moves power between nearby multipoles, so the maps reach a little past the bins.
     reach = 5 * settings.lmax // 4 + 10 if settings.lmax else MAX_LMAX
@@ -122,23 +122,8 @@ def write_nulls(
     found = replace(found, warnings=session.warnings)
     if paths:
         page = null_page(found, f"Null tests of {run_file.name}" if run_file else "Null tests")
-        with replacing(paths) as drafts:
-            for path, draft, text in zip(
-                paths, drafts, (found.to_json(), page.html()), strict=True
-            ):
-                with writing(path):
-                    draft.write_text(text, encoding="utf-8", errors="replace")
+        write_numbers_and_page(paths[0], found.to_json(), page.html())
     return found
-
-
-def check_page_outputs(numbers: Path, inputs: Sequence[Path], command: str) -> None:
-    if (page := numbers.with_suffix(".html")) == numbers:
-        raise InputError(f"{numbers}: the numbers are JSON, and the page takes the name with .html")
-    for path in (numbers, page):
-        check_text_output(path, inputs)
-    with reading(page):
-        if page.is_file() and generator_tag(command).encode() not in page.read_bytes():
-            raise InputError(f"{page}: is not a page of `{command}`; choose another output")
 
 
 def _ilc(powers: Array, active: Array) -> Array:

@@ -26,13 +26,11 @@ from ..engine.stages.prepare.cleaning import Cleaning
 from ..engine.stages.prepare.simulated import simulated_maps, simulations_cost
 from ..ilc.quadratic import power_of
 from ..io.files import (
-    check_text_output,
     check_unchanged,
     nearest_existing,
-    replacing,
     user_path,
-    writing,
 )
+from ..io.page_files import check_numbers_and_page, page_beside, write_numbers_and_page
 from ..power.channel_powers import MOST_BINS
 from ..power.differences import null_cost
 from ..power.likelihood import upper_limit
@@ -110,10 +108,6 @@ def fit_r(
     return write_fit(run, keys, output, choose_progress(progress), None)
 
 
-def page_beside(output: Path) -> Path:
-    return output.with_suffix(".html")
-
-
 def write_fit(
     run: Description,
     keys: Mapping[str, Any],
@@ -128,7 +122,7 @@ def write_fit(
     paths = [user_path(output), page_beside(user_path(output))] if output else []
     inputs = [*paths_in(given), *paths_in(settings), *filter(None, [run_file])]
     if paths:
-        _check_outputs(paths[0], inputs)
+        check_numbers_and_page(paths[0], inputs, "fit-r")
     if sacc:
         check_sacc_output(user_path(sacc), [*inputs, *given.outputs, *paths])
     place = paths[0] if paths else given.output and given.output.with_suffix(".r")
@@ -138,26 +132,10 @@ def write_fit(
         from .page import tensor_page  # matplotlib is slow to import
 
         page = tensor_page(found, f"r from {run_file.name}" if run_file else "The fit of r")
-        texts = found.to_json(), page.html()
-        with replacing(paths) as drafts:
-            for path, draft, text in zip(paths, drafts, texts, strict=True):
-                with writing(path):
-                    draft.write_text(text, encoding="utf-8", errors="replace")
+        write_numbers_and_page(paths[0], found.to_json(), page.html())
     if sacc:
         found.to_sacc(sacc)
     return found
-
-
-def _check_outputs(numbers: Path, inputs: list[Path]) -> None:
-    if (page := page_beside(numbers)) == numbers:
-        raise InputError(f"{numbers}: the numbers are JSON, and the page takes the name with .html")
-    for path in (numbers, page):
-        check_text_output(path, inputs)
-    if page.is_file():
-        from .page import is_tensor_page
-
-        if not is_tensor_page(page):
-            raise InputError(f"{page}: is another page than a fit of r; choose another output")
 
 
 @contextmanager

@@ -1,28 +1,15 @@
 """A fit of r as one HTML page."""
 
-from pathlib import Path
-
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..io.files import reading
 from ..pages.figures import COLOURS, MULTIPOLE, new_figure, page_style, panel_grid, unit_label
-from ..pages.page import Page, generator_tag
+from ..pages.page import Page
 from .estimate import TensorEstimate
-
-_COMMAND = "fit-r"
-# Up to release 1.1, pages had no generator tag. Those of a fit all hold these bytes.
-_RELEASED_MARK = b'<h2 id="s1">Bandpowers and likelihood</h2>'
-
-
-def is_tensor_page(path: Path) -> bool:
-    with reading(path):
-        markup = path.read_bytes()
-    return generator_tag(_COMMAND).encode() in markup or _RELEASED_MARK in markup
 
 
 def tensor_page(found: TensorEstimate, title: str) -> Page:
-    page = Page(title, _COMMAND)
+    page = Page(title, "fit-r")
     page.section("Answer")
     for line in (*found.headline(), *found.others()):
         page.text(line.replace("+-", "\N{PLUS-MINUS SIGN}"))

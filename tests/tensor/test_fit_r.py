@@ -152,7 +152,7 @@ def test_a_fit_replaces_only_the_page_of_a_fit(faint, tmp_path):
         page.write_text(markup)
         fitting._check_outputs(tmp_path / "r.json", [])
     page.write_text(Page("Bandpowers and likelihood").html())
-    with pytest.raises(needlet_pilc.InputError, match="another page"):
+    with pytest.raises(needlet_pilc.InputError, match="not a page of `fit-r`"):
         fitting._check_outputs(tmp_path / "r.json", [])
 
 

@@ -277,6 +277,7 @@ def masking_costs(model: CostModel) -> list[StageCost]:
     job, lmax, sets = model.job, model.job.geometry.lmax, len(model.field.map_sets)
     bins = narrow_edges(lmax).size + len(model.field.scales.active)
     fitting = model.binning("Fitting the masked sky", bins, fitted=1, outputs=0, masked=False)
+    fitting.shared += 24 * len(model.field.scales.active) * model.components * (lmax + 1)
     grid = _fading_grid(job, model.field, lmax)
     band_maps = 4 * grid.pixels * (1 + model.workers * model.components / 2)
     fading = StageCost("Fading the masked sky", scratch=model.all_alms + band_maps)

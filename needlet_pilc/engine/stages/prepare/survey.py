@@ -4,7 +4,7 @@ import numpy as np
 
 from ....core.cautions import Caution
 from ....core.errors import Findings
-from ....core.streams import InMemory
+from ....core.streams import InMemory, Source, spans
 from ....core.workspace import Workspace
 from ....io import datasets
 from ....sphere.pixelization import Healpix
@@ -63,6 +63,7 @@ def _scan(maps: ChannelMaps) -> Work:
     warnings, saved = level_warnings(maps), maps.job.saved
     members: dict[Grid, list[NativeMap]] = {grid: [] for grid in maps.grids}
     owners: dict[Grid, list[int]] = {grid: [] for grid in maps.grids}
+    known = dict.fromkeys(maps.grids, 0)  # the pixels that a saved result lacks
     for key, native in maps.scanned.items():
         members[maps.grids[key.channel]].append(native)
         owners[maps.grids[key.channel]].append(key.channel)
@@ -70,6 +71,7 @@ def _scan(maps: ChannelMaps) -> Work:
         if saved and (flags := datasets.missing(maps.field.stokes, grid_name(grid))) in saved:
             packed = maps.session.keep(f"saved-{grid_name(grid)}", InMemory(saved.array(flags)))
             natives.append(marks_of(packed, grid))
+            known[grid] = _count(packed)
         elif maps.holes:  # a saved result's flags hold its holes
             natives.append(marks_of(maps.holes.on(grid).packed, grid))
 
@@ -78,14 +80,23 @@ def _scan(maps: ChannelMaps) -> Work:
         for grid, natives in members.items():
             name = grid_name(grid)
             checkpoint.notes[name], seen = flag_missing(natives, grid, checkpoint[name], workspace)
-            spared = (
-                seen[-1] if maps.holes and not saved else 1.0
-            )  # no channel has what `fill` takes
+            if saved and (more := _count(checkpoint[name]) - known[grid]):
+                message = (
+                    f"these maps lack {more} pixels at {grid[0]} that the result's own had, so "
+                    "they are not filled and tapered quite as those were"
+                )
+                warnings.append(Caution("more_missing", message))
+            # No channel has what `fill` takes.
+            spared = seen[-1] if maps.holes and not saved else 1.0
             for k, share in zip(owners[grid], seen, strict=False):
                 shares[k] = min(shares[k], share, spared)
         checkpoint.notes |= {"warnings": [own.record for own in warnings], "shares": shares}
 
     return scan
+
+
+def _count(packed: Source) -> int:
+    return sum(int(np.bitwise_count(packed.read(*s)).sum()) for s in spans(packed.length, 1 << 20))
 
 
 def level_warnings(maps: ChannelMaps) -> list[Caution]:
