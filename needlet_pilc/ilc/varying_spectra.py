@@ -2,7 +2,8 @@
 
 Some combinations of channels hold too little foreground to be seen above the noise, and still
 enough to bias r. Only the foregrounds' physics says how much. Here the two spectral indices,
-and the logarithm of the dust's temperature, are Gaussian over the sky.
+and the logarithm of the dust's temperature, are Gaussian over the sky. The dust's widths follow a
+power of l, since its spectrum may vary on other scales than its brightness does.
 """
 
 from collections.abc import Sequence
@@ -17,9 +18,11 @@ from .passband import Passband, cmb_in_rj
 
 #: The usual rms over the sky of the dust's index, its temperature in K and the synchrotron's index.
 USUAL_WIDTHS = np.array([0.07, 2.0, 0.1])
-# How far a fit may stray, in rms: the two mean indices, and the logarithms of the dust's widths
-# together, of its temperature's alone, and of the synchrotron's.
-_FREEDOM = np.array([0.2, 0.3, 1.2, 0.5, 0.7])
+# How far a fit may stray, in rms: the two mean indices, the power of l, and the logarithms of the
+# dust's widths together, of its temperature's alone, and of the synchrotron's.
+_FREEDOM = np.array([0.2, 0.3, 0.5, 1.2, 0.5, 0.7])
+_PIVOT = 80  # the l at which the widths are given
+_WIDEST = np.array([0.6, 15.0, np.inf])
 # A few bright clouds hold much of the power, so the modes count for less than their number.
 _INDEPENDENT_SHARE = 0.25
 _MOST_SAMPLES = 32  # of a bandpass
@@ -33,6 +36,7 @@ class Measured(NamedTuple):
     total: Array
     noise: Array
     modes: float
+    ell: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +47,7 @@ class VaryingSpectra:
     widths: Array
     ghz: Array
     to_channels: Array  # (ghz, channels): from brightness temperature to CMB units
+    tilt: float = 0.0  # the power of l in the dust's widths
 
     @classmethod
     def of(cls, centre: SpectralModel, passbands: Sequence[Passband]) -> "VaryingSpectra":
@@ -50,6 +55,10 @@ class VaryingSpectra:
 
         ghz, columns = zip(*map(_few_samples, passbands), strict=True)
         return cls(centre, USUAL_WIDTHS, np.concatenate(ghz), block_diag(*columns).T)
+
+    def at(self, ell: float) -> "VaryingSpectra":
+        widths = self.widths * (ell / _PIVOT) ** (self.tilt * np.array([1, 1, 0]))
+        return replace(self, widths=np.minimum(widths, _WIDEST), tilt=0.0)
 
     def shapes(self) -> Array:
         """Those of dust and of synchrotron, as (2, channels, channels), with a trace of one."""
@@ -92,32 +101,33 @@ class VaryingSpectra:
         total, blind = sum(s.modes for s in samples), [_cmb_free(s) for s in samples]
 
         def cost(values: Array) -> float:
-            places = self._moved(values[:5])._places()
-            found = float(values[:5] @ values[:5]) / (_INDEPENDENT_SHARE * total)
-            sizes = np.exp(first + values[5:].reshape(-1, 2))
+            steps, sizes = values[: _FREEDOM.size], values[_FREEDOM.size :]
+            found, moved = float(steps @ steps) / (_INDEPENDENT_SHARE * total), self._moved(steps)
+            sizes = np.exp(first + sizes.reshape(-1, 2))
             for sample, rows, own in zip(samples, blind, sizes, strict=True):
+                places = moved.at(sample.ell)._places()
                 seen = [spectra[:, sample.channels] @ rows.T for spectra in places]
                 model = np.tensordot(own, [each.T @ each for each in seen], 1)
                 ratios = np.maximum(np.linalg.eigvalsh(model + rows @ sample.noise @ rows.T), 1e-12)
                 found += np.sum(1 / ratios + np.log(ratios) - 1) * sample.modes / total
             return float(np.log1p(found))  # far from the best fit, it would be too steep to follow
 
-        bounds = [(-3.0, 3.0)] * 2 + [(-3.0, 1.5)] * 3 + [(-12.0, 6.0)] * (2 * len(samples))
+        bounds = [(-3.0, 3.0)] * 3 + [(-3.0, 1.5)] * 3 + [(-12.0, 6.0)] * (2 * len(samples))
         steps = {"maxiter": 300}
         best = minimize(
             cost, np.zeros(len(bounds)), method="SLSQP", bounds=bounds, options=steps, tol=1e-9
         )
-        return self._moved(best.x[:5])
+        return self._moved(best.x[: _FREEDOM.size])
 
     def _moved(self, steps: Array) -> "VaryingSpectra":
-        dust, synchrotron, both, temperature, slope = steps * _FREEDOM
+        dust, synchrotron, tilt, both, temperature, slope = steps * _FREEDOM
         centre = replace(
             self.centre,
             dust_beta=self.centre.dust_beta + dust,
             synchrotron_beta=self.centre.synchrotron_beta + synchrotron,
         )
         widths = self.widths * np.exp([both, both + temperature, slope])
-        return replace(self, centre=centre, widths=widths)
+        return replace(self, centre=centre, widths=widths, tilt=float(tilt))
 
 
 def tracers(shapes: Array, covariance: Array) -> Array:

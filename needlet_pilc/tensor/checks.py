@@ -8,6 +8,7 @@ from ..core.streams import Array
 from ..power.likelihood import Likelihood
 from ..power.null_tests import UNLIKELY
 from .masked_fit import MaskedFit
+from .skies import SMALLER_SHARE
 
 
 @dataclass(frozen=True)
@@ -69,34 +70,37 @@ def lensing_amplitude(fit: MaskedFit) -> Check:
 
 def null_tests(fit: MaskedFit) -> dict[str, Check]:
     """Of the cleaned map with the cleaned half-difference, and of its E with its B."""
-    weights = fit.modes.by_bin(fit.forms.weights.T)
-    products = fit.modes.products(
-        np.array([np.sum(weights * half[:, 1], axis=0) for half in np.split(fit.data, 2)])
-    )
-    (bb, noise_b), counts, widening = np.einsum("bkk->kb", products), fit.counts, fit.widening
-    # Halves of unequal depth correlate with their difference, in proportion to the noise.
-    errors = np.sqrt(widening * bb * noise_b / counts)
-    shape, pulls = noise_b / errors, products[:, 0, 1] / errors
-    halves = _null_test(
-        "half-difference",
-        pulls - shape * (shape @ pulls) / (shape @ shape),
-        1,
-        "the halves differ by more than noise, so one of them holds a systematic error",
-    )
     parity = _null_test(
         "EB",
-        fit.parity.eb / fit.parity.errors / np.sqrt(widening),
+        fit.parity.eb / fit.parity.errors / np.sqrt(fit.widening),
         0,
         "the polarization angles are off, or foregrounds are left. A turn of all by one `angle` "
         "is undone before r is fitted",
     )
-    return ({"half_difference": halves} if fit.differences.any() else {}) | {"eb": parity}
+    return ({"half_difference": _halves(fit)} if fit.differences.any() else {}) | {"eb": parity}
+
+
+def _halves(fit: MaskedFit) -> Check:
+    weights, simulated = fit.modes.by_bin(fit.forms.weights.T), fit.simulated.halves
+    products = fit.modes.products(
+        np.array([np.sum(weights * half[:, 1], axis=0) for half in np.split(fit.data, 2)])
+    )
+    bb, noise = np.einsum("bkk->kb", products)
+    errors = np.sqrt(np.mean(simulated.var(axis=0, ddof=1) * fit.counts) * bb * noise / fit.counts)
+    # Halves of unequal depth correlate with their difference, in proportion to the noise.
+    shape, pulls = noise / errors, products[:, 0, 1] / errors
+    inverse = np.linalg.inv(fit.modes.correlation)
+    pulls -= shape * (shape @ inverse @ pulls) / (shape @ inverse @ shape)
+    meaning = "the halves differ by more than noise, so one of them holds a systematic error"
+    return _null_test("half-difference", pulls, 1, meaning, float(pulls @ inverse @ pulls))
 
 
 def smaller_mask(fit: MaskedFit, smaller: MaskedFit) -> Check:
     """Both were simulated with the same random numbers, which gives the error of the change."""
     changes = smaller.samples @ smaller.weights - fit.samples @ fit.weights
-    error = float(np.hypot(changes.std(ddof=1), fit.systematic - smaller.systematic))
+    # The errors of the model are alike only as far as the skies are.
+    both = np.sqrt(SMALLER_SHARE) * fit.systematic * smaller.systematic
+    error = (changes.var(ddof=1) + fit.systematic**2 + smaller.systematic**2 - 2 * both) ** 0.5
     return Check(
         "smaller mask",
         f"r = {smaller.r:.5f} +- {smaller.sigma:.5f} on the "

@@ -41,7 +41,7 @@ class Windows:
     """For each bin, the nearby bins on which its weights are fitted."""
 
     def __init__(self, ell: Array, counts: Array, active: Array) -> None:
-        self.counts, self.active = counts, active
+        self.ell, self.counts, self.active = ell, counts, active
         able = (active[None] >= active[:, None]).all(axis=2)
         distance = np.abs(np.sqrt(ell)[:, None] - np.sqrt(ell))
         self.shares, self.modes = np.zeros(able.shape), np.zeros(ell.size)
@@ -84,20 +84,33 @@ class BandpowerEstimator:
     def of(
         cls, total: Array, noise: Array, windows: Windows, start: VaryingSpectra
     ) -> "BandpowerEstimator":
-        groups, samples = [*windows.groups()], []
-        for group in groups:
-            counts = windows.counts[group.bins]
-            means = (np.average(group.part(own), 0, counts) for own in (total, noise))
-            samples.append(Measured(group.channels, next(means), next(means), counts.sum()))
-        spectra = start.fitted(samples)
-        shapes = np.array([spectra.shapes(), spectra.cautious().shapes()])
+        def measured(bins: Array, channels: Array) -> Measured:
+            counts, own = windows.counts[bins], Group(bins, channels)
+            means = (np.average(own.part(matrices), 0, counts) for matrices in (total, noise))
+            ell = np.average(windows.ell[bins], weights=counts)
+            return Measured(channels, next(means), next(means), counts.sum(), float(ell))
+
+        # Larger and smaller scales are fitted side by side, which gives the model's power of l.
+        groups, large = [*windows.groups()], windows.ell**2 <= windows.ell[0] * windows.ell[-1]
+        spectra = start.fitted(
+            [
+                measured(bins, group.channels)
+                for group in groups
+                for own in (large, ~large)
+                if (bins := group.bins & own).any()
+            ]
+        )
+        each = [spectra.at(ell) for ell in windows.ell]
+        shapes = np.array([[own.shapes(), own.cautious().shapes()] for own in each])
         models, weights = np.zeros((2, *total.shape)), np.zeros((2, total.shape[1]))
-        for group, sample in zip(groups, samples, strict=True):
-            own = shapes[:, :, group.channels][..., group.channels]
-            seeing = tracers(own[0], sample.total)
-            sizes = amplitudes(own[0], seeing, group.part(total - noise))
-            for model, shape in zip(models, own, strict=True):
-                group.put(model, np.tensordot(sizes, shape, 1))
+        for group in groups:
+            own = shapes[..., group.channels, :][..., group.channels]
+            usual = spectra.shapes()[:, group.channels][..., group.channels]
+            seeing, seen = tracers(usual, measured(*group).total), group.part(total - noise)
+            pairs = zip(own[group.bins], seen, strict=True)
+            found = [np.tensordot(amplitudes(s[0], seeing, c), s, (0, 1)) for s, c in pairs]
+            for model, values in zip(models, np.swapaxes(found, 0, 1), strict=True):
+                group.put(model, values)
             if group.bins[0]:
                 weights[:, group.channels] = seeing
         return cls(windows, spectra, models[0], models[1], weights)

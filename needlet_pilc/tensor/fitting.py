@@ -244,6 +244,7 @@ def _estimate(
             "dust_beta_rms": widths[0],
             "dust_temperature": centre.dust_temperature,
             "dust_temperature_rms": widths[1],
+            "dust_rms_tilt": fit.estimator.spectra.tilt,
             "synchrotron_beta": centre.synchrotron_beta,
             "synchrotron_beta_rms": widths[2],
         },

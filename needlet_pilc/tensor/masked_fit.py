@@ -32,6 +32,7 @@ _MODEL_ERROR = 0.5
 _FILLING_ERROR = 0.2
 # The standard deviations by which chance can make a bin's simulated scatter differ from the truth.
 _CHANCE = 4.0
+_LEAST_GAIN = 0.02  # of the variance, for which a weight is preferred to a plainer one
 
 
 def _usual_width(coverage: Coverage) -> int:
@@ -190,7 +191,9 @@ class MaskedFit:
                 for own in coverages:
                     variances.append(self._forecast(own, edges))
                     advance(self.modes.description)
-            coverage = coverages[np.argmin(variances)]
+            coverage = coverages[
+                np.argmax(np.array(variances) <= (1 + _LEAST_GAIN) * min(variances))
+            ]
         while lost:
             self._use(coverage, edges)
             alms = skies.simulated

@@ -46,7 +46,7 @@ def tensor_page(found: TensorEstimate, title: str) -> Page:
         (
             [name, f"{fitted[name]:.3g}", f"{fitted[f'{name}_rms']:.2g}"]
             for name in fitted
-            if not name.endswith("_rms")
+            if f"{name}_rms" in fitted
         ),
         ["Model of the foregrounds", "Mean", "rms over the sky"],
     )

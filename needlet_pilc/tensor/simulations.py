@@ -24,6 +24,7 @@ from ..core.workspace import Workspace
 from ..engine.runtime.scratch import Checkpoint
 from ..engine.runtime.session import Session, Step
 from ..ilc.quadratic import power_of
+from ..power.master.terms import reciprocal
 from ..sky.randomness import Purpose, RandomStreams, WhiteAlm, stokes_rows
 from ..sphere.alm import AlmLayout, FilteredAlm
 from .estimator import BandpowerEstimator, Windows
@@ -45,6 +46,7 @@ class Simulated(NamedTuple):
     cautious: Array  # the same, less the measured and the modelled residual
     plain_chance: Array  # in the mean, what is neither the sky's own CMB nor its foregrounds
     cautious_chance: Array
+    halves: Array  # the correlation of the cleaned map with its halves' difference
 
 
 @dataclass(frozen=True)
@@ -93,9 +95,14 @@ class FitSimulator:
         stock, size = list[Source](), stock_size(len(self.data))
         if self.noise_root.any():
             stock = made("noise", size, self.modes.size, lambda: self._noise)
-        skies = made("skies", count, 4 * self.modes.ell.size, lambda: _Skies(self, stock))
+        skies = made(
+            "skies",
+            count,
+            len(Simulated._fields) * self.modes.ell.size,
+            lambda: _Skies(self, stock),
+        )
         values = np.concatenate([batch.read() for batch in skies], dtype=float)
-        return Simulated(*values.reshape(count, 4, -1).swapaxes(0, 1))
+        return Simulated(*values.reshape(count, len(Simulated._fields), -1).swapaxes(0, 1))
 
     def gaussian_map(
         self, purpose: Purpose, index: int, factor: Array, workspace: Workspace
@@ -137,7 +144,8 @@ class _Skies:
         noise = np.concatenate([drawn, noise], axis=1)
         roots = [own.noise_root[..., : drawn.shape[1]], np.tile(np.eye(count), (bins, 1, 1))]
         root = np.concatenate(roots, axis=2)[..., : noise.shape[1]]
-        products = self._products(np.vstack([own.data, noise[0], cmb]), count, drawn.shape[1])
+        rows = np.vstack([own.data, noise[0], cmb])
+        products = self._products(rows, count, drawn.shape[1])
         mixing = np.concatenate([own.foregrounds, root, np.tile(response, (bins, 1, 1))], axis=2)
         total = mixing @ products @ mixing.mT
         of_noise = root @ self._products(noise[1], 0, drawn.shape[1]) @ root.mT + own.shared_noise
@@ -155,7 +163,13 @@ class _Skies:
             own.fitted, total - of_noise - foregrounds - response @ of_cmb @ response.T
         )
         found[1] -= power_of(forms.cautious, own.estimator.likely)
-        return np.concatenate([found, chance]).ravel()
+        cleaned = [
+            np.sum(own.modes.by_bin(np.einsum("bk,bkr->rb", forms.weights, mix)) * part, axis=0)
+            for mix, part in ((mixing, rows), (root, noise[1]))
+        ]
+        pair = own.modes.products(np.array(cleaned))
+        halves = pair[:, 0, 1] * reciprocal(np.sqrt(pair[:, 0, 0] * pair[:, 1, 1]))
+        return np.vstack([found, chance, halves / np.sqrt(own.kept if drawn.size else 1)]).ravel()
 
     def _mixed(self, index: int, random: np.random.Generator) -> tuple[Array, Array]:
         """Rows of the CMB and (2, channels) of the noise, or none, from the run's simulations."""

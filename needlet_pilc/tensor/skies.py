@@ -29,7 +29,7 @@ from .settings import TensorJob, frames_of
 # Under a taper the channels' beams differ, and some of the CMB's E passes for B.
 _LEAST_TAPER = 0.99
 _SMOOTHING_LMAX, _SMOOTHING_FWHM = 64, 8 * 60.0
-_SMALLER_SHARE = 2 / 3
+SMALLER_SHARE = 2 / 3
 _TELLING = np.array([40, 60, 80, 100])  # the multipoles that say most of r
 # Removing the foregrounds' residual makes the noise count for more than it does in a cleaned map.
 _NOISE_FACTORS = (1, 16)
@@ -150,7 +150,7 @@ class ChannelSkies:
     def smaller_mask(self, tracers: Array) -> Array:
         """The part of the mask in which dust and synchrotron are faintest."""
         level = np.sum([self._brightness(self.means, weights) for weights in tracers], axis=0)
-        return np.asarray(self.mask * (level <= self._quantile(level, _SMALLER_SHARE)))
+        return np.asarray(self.mask * (level <= self._quantile(level, SMALLER_SHARE)))
 
     def _brightness(self, alms: list[FilteredAlm], weights: Array) -> Array:
         """|Q + iU|^2 of a weighted sum, smoothed within the mask, up to a factor."""

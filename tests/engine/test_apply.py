@@ -153,6 +153,14 @@ def batch(clean, tmp_path):
     return result, skies, partial(write_run, tmp_path / "sims.toml", channel=channels, threads=1)
 
 
+def test_maps_that_lack_more_sky_than_the_result_get_a_warning(batch):
+    result, skies, _ = batch
+    assert not needlet_pilc.apply(result, list(skies[1])).warnings
+    skies[1][2, :, 100:103] = np.nan
+    with pytest.warns(needlet_pilc.PilcWarning, match="lack 3 pixels at nside 16"):
+        needlet_pilc.apply(result, list(skies[1]))
+
+
 def test_a_batch_gives_each_simulation_its_own_map_and_sets_up_once(batch, monkeypatch):
     result, skies, run = batch
     calls = Counter()

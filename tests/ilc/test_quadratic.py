@@ -1,5 +1,7 @@
 """The cautious quadratic estimator, and the model of foregrounds with varying spectra."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from skies import dust_scaling, synchrotron_scaling
@@ -49,7 +51,8 @@ def model():
 
 
 def test_the_shapes_are_those_of_many_places_down_to_their_faint_modes():
-    for found, expected in zip(model().shapes(), sky_covariance(1.54, 0.05, -3), strict=True):
+    shapes = replace(model(), widths=np.array([0.05, 2, 0.1])).shapes()
+    for found, expected in zip(shapes, sky_covariance(1.54, 0.05, -3), strict=True):
         scale = np.outer(*[np.diag(expected) ** -0.5] * 2)
         sizes = [np.linalg.eigvalsh(m * scale)[-3:] for m in (found * np.trace(expected), expected)]
         np.testing.assert_allclose(*sizes, rtol=0.1)
@@ -65,11 +68,16 @@ def test_a_wide_bandpass_has_the_spectrum_of_its_integral():
     )
 
 
-@pytest.mark.parametrize(("beta", "rms", "slope"), [(1.7, 0.1, -3.2), (1.45, 0.02, -2.8)])
-def test_the_fit_finds_another_sky_than_it_starts_from(beta, rms, slope):
-    known = 1e-6 * np.eye(GHZ.size)
-    total = sky_covariance(beta, rms, slope).sum(axis=0) + known + 1e-3  # and a CMB
-    found = model().fitted([Measured(np.ones(GHZ.size, bool), total, known, 5000)])
+@pytest.mark.parametrize(
+    ("beta", "rms", "slope", "tilt"), [(1.7, 0.1, -3.2, 0.4), (1.45, 0.02, -2.8, 0)]
+)
+def test_the_fit_finds_another_sky_than_it_starts_from(beta, rms, slope, tilt):
+    known, cmb, samples = 1e-6 * np.eye(GHZ.size), 1e-3, []
+    for ell in (40, 120):
+        total = sky_covariance(beta, rms * (ell / 80) ** tilt, slope).sum(axis=0) + known + cmb
+        samples.append(Measured(np.ones(GHZ.size, bool), total, known, 5000, ell))
+    found = model().fitted(samples)
+    assert found.tilt == pytest.approx(tilt, abs=0.1)
     assert found.centre.dust_beta == pytest.approx(beta, abs=0.02)
     assert found.centre.synchrotron_beta == pytest.approx(slope, abs=0.03)
     assert found.widths[0] == pytest.approx(rms, rel=0.2)

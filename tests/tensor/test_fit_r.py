@@ -26,6 +26,7 @@ from skies import (
 
 import needlet_pilc
 from needlet_pilc.core.errors import Findings
+from needlet_pilc.io.page_files import check_numbers_and_page
 from needlet_pilc.pages.page import Page
 from needlet_pilc.power.coverage import Coverage
 from needlet_pilc.sky.theory import cmb_spectra, tensor_spectra
@@ -150,10 +151,10 @@ def test_a_fit_replaces_only_the_page_of_a_fit(faint, tmp_path):
     page, released = tmp_path / "r.html", '<h2 id="s1">Bandpowers and likelihood</h2>'
     for markup in (tensor_page(faint[0], "r").html().replace(released, ""), released):
         page.write_text(markup)
-        fitting._check_outputs(tmp_path / "r.json", [])
+        check_numbers_and_page(tmp_path / "r.json", [], "fit-r")
     page.write_text(Page("Bandpowers and likelihood").html())
     with pytest.raises(needlet_pilc.InputError, match="not a page of `fit-r`"):
-        fitting._check_outputs(tmp_path / "r.json", [])
+        check_numbers_and_page(tmp_path / "r.json", [], "fit-r")
 
 
 def test_the_halves_threads_and_what_is_deep_under_the_mask_hardly_matter(fit):
