@@ -17,7 +17,7 @@ from .components import SpectralModel
 from .passband import Passband, cmb_in_rj
 
 #: The usual rms over the sky of the dust's index, its temperature in K and the synchrotron's index.
-USUAL_WIDTHS = np.array([0.07, 2.0, 0.1])
+USUAL_WIDTHS = np.array([0.06, 2.0, 0.1])
 # How far a fit may stray, in rms: the two mean indices, the power of l, and the logarithms of the
 # dust's widths together, of its temperature's alone, and of the synchrotron's.
 _FREEDOM = np.array([0.2, 0.3, 0.5, 1.2, 0.5, 0.7])
@@ -90,8 +90,8 @@ class VaryingSpectra:
         """The same, varying no less than usual."""
         return replace(self, widths=np.maximum(self.widths, USUAL_WIDTHS))
 
-    def fitted(self, samples: Sequence[Measured]) -> "VaryingSpectra":
-        """With the means and widths of the highest Gaussian likelihood, under loose priors.
+    def fitted(self, samples: Sequence[Measured], *, widths: bool = True) -> "VaryingSpectra":
+        """With the means and the `widths` of the highest Gaussian likelihood, under loose priors.
 
         Only CMB-free combinations are fitted. Otherwise wider spectra could explain tensor modes.
         """
@@ -112,7 +112,8 @@ class VaryingSpectra:
                 found += np.sum(1 / ratios + np.log(ratios) - 1) * sample.modes / total
             return float(np.log1p(found))  # far from the best fit, it would be too steep to follow
 
-        bounds = [(-3.0, 3.0)] * 3 + [(-3.0, 1.5)] * 3 + [(-12.0, 6.0)] * (2 * len(samples))
+        spreads = [(-3.0, 3.0), *[(-3.0, 1.5)] * 3] if widths else [(0.0, 0.0)] * 4
+        bounds = [(-3.0, 3.0)] * 2 + spreads + [(-12.0, 6.0)] * (2 * len(samples))
         steps = {"maxiter": 300}
         best = minimize(
             cost, np.zeros(len(bounds)), method="SLSQP", bounds=bounds, options=steps, tol=1e-9
@@ -127,7 +128,7 @@ class VaryingSpectra:
             synchrotron_beta=self.centre.synchrotron_beta + synchrotron,
         )
         widths = self.widths * np.exp([both, both + temperature, slope])
-        return replace(self, centre=centre, widths=widths, tilt=float(tilt))
+        return replace(self, centre=centre, widths=widths, tilt=self.tilt + float(tilt))
 
 
 def tracers(shapes: Array, covariance: Array) -> Array:

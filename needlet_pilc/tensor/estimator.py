@@ -21,6 +21,8 @@ _MODES_PER_CHANNEL = 100
 # A bias is the same in all modes, so it is charged in proportion to their number. This gives
 # the least error when half of what the foregrounds could leave counts as one.
 _CAUTION_PER_MODE = 0.125
+#: The model of the foregrounds is trusted to this share of what it could leave.
+MODEL_ERROR = 0.5
 _ROUNDING = 1e-12
 
 
@@ -82,8 +84,10 @@ class BandpowerEstimator:
 
     @classmethod
     def of(
-        cls, total: Array, noise: Array, windows: Windows, start: VaryingSpectra
+        cls, total: Array, noise: Array, windows: Windows, start: VaryingSpectra, *, widths: bool
     ) -> "BandpowerEstimator":
+        """Unless the model's `widths` are to be fitted, they stay those of `start`."""
+
         def measured(bins: Array, channels: Array) -> Measured:
             counts, own = windows.counts[bins], Group(bins, channels)
             means = (np.average(own.part(matrices), 0, counts) for matrices in (total, noise))
@@ -98,7 +102,8 @@ class BandpowerEstimator:
                 for group in groups
                 for own in (large, ~large)
                 if (bins := group.bins & own).any()
-            ]
+            ],
+            widths=widths,
         )
         each = [spectra.at(ell) for ell in windows.ell]
         shapes = np.array([[own.shapes(), own.cautious().shapes()] for own in each])

@@ -175,7 +175,8 @@ def _fit(
             )
         findings.add(*fit.modes.cautions)
         try:
-            smaller = MaskedFit(skies, skies.smaller_mask(fit.estimator.tracers), "smaller mask")
+            mask = skies.smaller_mask(fit.estimator.tracers)
+            smaller = MaskedFit(skies, mask, "smaller mask", fit.estimator.spectra)
         except InputError as error:
             findings.warn("no_smaller_mask", f"r could not be checked on a smaller mask: {error}")
         else:

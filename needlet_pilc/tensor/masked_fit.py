@@ -8,7 +8,6 @@ import numpy as np
 from ..core.errors import InputError
 from ..core.streams import Array
 from ..engine.runtime.scratch import fingerprint
-from ..ilc.components import SpectralModel
 from ..ilc.quadratic import power_of, spread_of
 from ..ilc.varying_spectra import VaryingSpectra
 from ..power.coverage import Coverage
@@ -17,7 +16,8 @@ from ..power.master.binning import bin_edges, resolved_width
 from ..power.simulated import Response, filtered_windows, jackknife, measure_response
 from ..sky.randomness import Purpose, RandomStreams
 from .angle import Parity
-from .estimator import BandpowerEstimator, Windows
+from .choosing import best_coverage
+from .estimator import MODEL_ERROR, BandpowerEstimator, Windows
 from .filling import filling_power
 from .modes import MaskedModes
 from .observed import Cleaned, Observed
@@ -25,14 +25,11 @@ from .settings import start_margin
 from .simulations import FitSimulator, Simulated, noise_root
 from .skies import ChannelSkies
 
-_NARROWEST_BIN, _FEWEST_BINS, _FEWEST_MODES_PER_CHANNEL = 10, 3, 10
-# The model of the foregrounds is trusted to this share of what it could leave.
-_MODEL_ERROR = 0.5
+_NARROWEST_BIN, _FEWEST_BINS = 10, 3
 # The holes' B is measured at a few other places, where moved holes may overlap real ones.
 _FILLING_ERROR = 0.2
 # The standard deviations by which chance can make a bin's simulated scatter differ from the truth.
 _CHANCE = 4.0
-_LEAST_GAIN = 0.02  # of the variance, for which a weight is preferred to a plainer one
 
 
 def _usual_width(coverage: Coverage) -> int:
@@ -46,8 +43,11 @@ class MaskedFit:
     and the models are those of the sky before it.
     """
 
-    def __init__(self, skies: ChannelSkies, mask: Array, name: str) -> None:
-        self.skies, self.request = skies, skies.request
+    def __init__(
+        self, skies: ChannelSkies, mask: Array, name: str, spectra: VaryingSpectra | None = None
+    ) -> None:
+        """The foregrounds' widths are those of `spectra`, if a fit on more sky has found some."""
+        self.skies, self.request, self._spectra = skies, skies.request, spectra
         self._choose_bins(mask, name)
         self._measure(name)
         filled = None if self.is_filtered else filling_power(skies, self.modes, mask, name)
@@ -104,7 +104,7 @@ class MaskedFit:
     def model_errors(self) -> Array:
         """Rows of what wrong models of foregrounds, holes and the leak may add to the bins."""
         possible = spread_of(self.forms.cautious, self.estimator.feared)
-        rows = [_MODEL_ERROR * possible, _FILLING_ERROR * self.filled, self._leak_error * self.leak]
+        rows = [MODEL_ERROR * possible, _FILLING_ERROR * self.filled, self._leak_error * self.leak]
         return np.asarray(rows / self.response.transfer_b)
 
     @property
@@ -183,27 +183,22 @@ class MaskedFit:
     def _choose_bins(self, mask: Array, name: str) -> None:
         """Those of which the map-maker leaves next to nothing are dropped."""
         skies, coverages = self.skies, self.skies.coverages(mask)
-        coverage, lost = coverages[0], 1
-        edges = self._edges(coverage)
-        if coverages[1:]:
-            with skies.session.stage(f"Weighting by depth ({name})", len(coverages)) as advance:
-                variances = []
-                for own in coverages:
-                    variances.append(self._forecast(own, edges))
-                    advance(self.modes.description)
-            coverage = coverages[
-                np.argmax(np.array(variances) <= (1 + _LEAST_GAIN) * min(variances))
-            ]
+        edges, lost = self._edges(coverages[0]), 1
+        active = self._active(edges, coverages[0])
+        coverage, self._undimmed = best_coverage(skies, coverages, edges, active, name)
         while lost:
-            self._use(coverage, edges)
+            self.active = self._active(edges, coverage)
+            self.modes = MaskedModes(skies.nside, edges, coverage, self.request.transfer)
             alms = skies.simulated
             self.observed = Observed(self.request, alms, self.modes, name) if alms else None
             lost = self.observed.lost_bins(self.active) if self.observed else 0
             edges = edges[lost:]
-        if self.observed:
-            self.kept = self.observed.kept_modes(self.active)
+        #: The share of each bin's modes that the map-maker leaves.
+        self.kept = (
+            self.observed.kept_modes(self.active) if self.observed else np.ones(len(self.active))
+        )
 
-    def _use(self, coverage: Coverage, edges: Array) -> None:
+    def _active(self, edges: Array, coverage: Coverage) -> Array:
         width = _usual_width(coverage)
         if edges.size <= _FEWEST_BINS:
             raise InputError(
@@ -211,30 +206,12 @@ class MaskedFit:
                 f"best {width} wide on {100 * coverage.share:.2g} % of the sky; lower `lmin`, or "
                 "raise `lmax` if the maps' nside and beam allow it"
             )
-        self.active = self.request.active(edges, width)
-        for first in edges[:-1][self.active.sum(axis=1) < 2]:
+        active = self.request.active(edges, width)
+        for first in edges[:-1][active.sum(axis=1) < 2]:
             raise InputError(
                 f"fewer than two channels serve the bin from l = {first}; leave it out"
             )
-        self.modes = MaskedModes(self.skies.nside, edges, coverage, self.request.transfer)
-        #: The share of each bin's modes that the map-maker leaves.
-        self.kept = np.ones(len(self.active))
-
-    def _forecast(self, coverage: Coverage, edges: Array) -> float:
-        """The variance of r under a weight, roughly and without simulations."""
-        self._use(coverage, edges)
-        total, noise = map(self.modes.products, np.split(self.skies.masked(self.modes)[:, 1], 2))
-        estimator, tensor = (
-            self._estimator(total, noise, noise),
-            self.modes.windows @ self.request.theory.tensor[1],
-        )
-        of_all, of_noise, possible = spread_of(
-            estimator.forms(total, noise).cautious, np.array([total, noise, estimator.feared])
-        )
-        weights = self.counts * tensor / (of_all**2 + of_noise**2) / 2
-        return float(
-            1 / (weights @ tensor) + (_MODEL_ERROR * weights @ possible / (weights @ tensor)) ** 2
-        )
+        return active
 
     def _edges(self, coverage: Coverage) -> Array:
         request, settings, width = self.request, self.request.settings, _usual_width(coverage)
@@ -252,11 +229,10 @@ class MaskedFit:
 
     def _measure(self, name: str) -> None:
         """The channels' B, after the sky has been turned back by the angle that its EB shows."""
-        modes, channels = self.modes, self.request.job.fields[0].channels
+        modes, split = self.modes, self.request.has_splits
         with self.skies.session.stage(f"Measuring spectra ({name})", 1) as advance:
             self.data, turned = self.skies.masked(modes), self.skies.masked(modes, 1j)[:, 1:]
             advance("the channels")
-        split = np.array([bool(channel.spec.splits) for channel in channels])
         self._shared = (
             self.observed.shared_noise
             if self.observed
@@ -270,7 +246,10 @@ class MaskedFit:
             ) + self._shared
 
         total, noise = spectra(self.data[:, 1])
-        self.estimator = self._estimator(total, noise, noise - self._shared * split[:, None])
+        self.request.check_noise(
+            total, noise - self._shared * split[:, None], self.active, self.counts
+        )
+        self.estimator = self._estimator(total, noise)
         forms = self.estimator.forms(total, noise)
         self._unturned = power_of(forms.plain, total - noise)
         made = self.observed.parity(forms.plain) if self.observed else 0 * self.kept
@@ -291,31 +270,17 @@ class MaskedFit:
         #: The residual that the model expects in combinations that are below the noise.
         self.hidden = power_of(forms.cautious, self.estimator.likely)
 
-    def _estimator(self, total: Array, noise: Array, seen: Array) -> BandpowerEstimator:
-        """`seen` is the part of the noise that splits show, where a channel has any."""
-        job, channels = self.request.job, self.request.job.fields[0].channels
-        if self.counts.sum() < _FEWEST_MODES_PER_CHANNEL * len(channels):
-            raise InputError(
-                f"this sky holds about {self.counts.sum():.0f} B modes, too few to fit the "
-                f"weights of {len(channels)} channels; use more sky or fewer channels"
-            )
-        own = np.einsum("bkk->k", seen)
-        for k in np.flatnonzero(
-            (own <= 1e-12 * np.einsum("bkk->k", total)) & self.active.any(axis=0)
-        ):
-            fault = (
-                "`splits` are the same map"
-                if channels[k].spec.splits
-                else "`simulated_noise` is zero"
-            )
-            raise InputError(
-                f"channel '{channels[k].name}': its {fault}, so its noise would be taken for r"
-            )
-        passbands = [channel.passband for channel in channels if channel.passband]
-        start = VaryingSpectra.of(SpectralModel(**dict(job.run.foregrounds)), passbands)
-        return BandpowerEstimator.of(
-            total, noise, Windows(self.modes.ell, self.counts, self.active), start
-        )
+    def _estimator(self, total: Array, noise: Array) -> BandpowerEstimator:
+        """Bright places show best how the spectra vary, so the widths are fitted with them."""
+        ell, known, usual = self.modes.ell, self._spectra, self.request.usual_spectra
+        if self._undimmed and not known:
+            of_all, differences, counts = (own[-ell.size :] for own in self._undimmed[:3])
+            windows = Windows(ell, counts * self.kept, self.active)
+            # Without splits, a simulation of all the noise stands for the difference.
+            own = differences + self._shared * np.outer(*[self.request.has_splits] * 2)
+            known = BandpowerEstimator.of(of_all, own, windows, usual, widths=True).spectra
+        windows = Windows(ell, self.counts, self.active)
+        return BandpowerEstimator.of(total, noise, windows, known or usual, widths=not known)
 
     def _find_response(self) -> None:
         """What the map-maker has done to the sky, and the models as they look through it."""

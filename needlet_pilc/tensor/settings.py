@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import compress
 from math import ceil
 from pathlib import Path
 from statistics import mode
@@ -22,6 +23,8 @@ from ..engine.settings.description import MapOrPath, Run
 from ..engine.settings.numbered import numbered
 from ..engine.settings.values import Count, Multipoles, NotNegative, Table
 from ..engine.stages.prepare.simulated import USUAL_BAND_LIMIT
+from ..ilc.components import SpectralModel
+from ..ilc.varying_spectra import VaryingSpectra
 from ..io.maps.opening import MapOpener
 from ..power.channel_powers import plain_run
 from ..sphere.beams import pixel_window
@@ -29,6 +32,7 @@ from .theory import SpectrumFile, TensorFile, Theory
 
 # Past this, the tensor modes are far below lensing.
 _DEFAULT_LMAX, _HIGHEST_LMAX = 149, 340
+_FEWEST_MODES_PER_CHANNEL = 10
 #: The maps are faded out between these multiples of the fit's last l, so that nothing rings.
 _FADE_FROM, _FADE_TO = 1.07, 1.5
 _FAINTEST_DEFAULT_BEAM, _FAINTEST_BEAM = 0.1, 0.01
@@ -123,6 +127,32 @@ class TensorJob:
         geometry, beam = self.job.geometry, self.job.fields[0].filters.beam * self.fade
         window = pixel_window(geometry.nside, geometry.lmax, 2) if self.job.run.pixel_window else 1
         return np.asarray(beam * window)
+
+    @property
+    def has_splits(self) -> Array:
+        return np.array([bool(channel.spec.splits) for channel in self.job.fields[0].channels])
+
+    @property
+    def usual_spectra(self) -> VaryingSpectra:
+        passbands = [c.passband for c in self.job.fields[0].channels if c.passband]
+        return VaryingSpectra.of(SpectralModel(**dict(self.job.run.foregrounds)), passbands)
+
+    def check_noise(self, total: Array, noise: Array, active: Array, counts: Array) -> None:
+        """Refuse too few modes, and a channel whose `noise` is next to none of its `total`."""
+        channels = self.job.fields[0].channels
+        if counts.sum() < _FEWEST_MODES_PER_CHANNEL * len(channels):
+            raise InputError(
+                f"this sky holds about {counts.sum():.0f} B modes, too few to fit the "
+                f"weights of {len(channels)} channels; use more sky or fewer channels"
+            )
+        silent = np.einsum("bkk->k", noise) <= 1e-12 * np.einsum("bkk->k", total)
+        for channel in compress(channels, silent & active.any(axis=0)):
+            fault = (
+                "`splits` are the same map" if channel.spec.splits else "`simulated_noise` is zero"
+            )
+            raise InputError(
+                f"channel '{channel.name}': its {fault}, so its noise would be taken for r"
+            )
 
     def active(self, edges: Array, width: int) -> Array:
         """The channels that serve each bin, as (bins, channels). A mask mixes l over `width`."""
