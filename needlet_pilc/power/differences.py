@@ -17,7 +17,7 @@ from ..engine.job.channels import MapSet, OpenChannel, Role, open_channel
 from ..engine.job.input_filters import holds_window
 from ..engine.job.simulated import simulated_run, simulation_numbers
 from ..engine.runtime.scratch import Checkpoint, fingerprint
-from ..engine.runtime.session import Step
+from ..engine.runtime.session import Session, Step
 from ..engine.stages.costs import CostModel, StageCost
 from ..engine.stages.prepare.analysis import analysis_cost
 from ..engine.stages.prepare.channel_maps import ChannelSky
@@ -43,7 +43,7 @@ class _Differencer:
     rings: RingGrid
     frame: str | None  # that the a_lm are turned to
     factor: Array
-    key: str  # the fingerprint of the weight
+    key: str  # the fingerprint of the weight and the calibration
 
     def alms(
         self, splits: Sequence[StoredMap], name: str, workspace: Workspace
@@ -77,10 +77,12 @@ def null_tests_of(
     edges: Array,
     ilc: Array,
     simulations: int | None = None,
+    kept: Session | None = None,
 ) -> list[NullTest]:
     """Of each channel that has splits, and of their sum under `ilc`, which is (bins, channels).
 
-    `weight` is on the result's grid. At most so many `simulations` of the noise are used.
+    `weight` is on the result's grid. At most so many `simulations` of the noise are used. If there
+    is a session in which they are `kept`, that is done for each l, so that they serve any bins.
     """
     job, field, session = cleaning.job, cleaning.field, cleaning.session
     split = {k: c for k, c in enumerate(field.channels) if c.spec.splits}
@@ -90,25 +92,34 @@ def null_tests_of(
         sets |= {str(number): _simulated(cleaning, split, number) for number in numbers}
     tools = {k: _differencer(cleaning, k, weight, int(edges[-1]) - 1) for k in split}
     maps = _tested_maps(cleaning, split, edges, ilc)
-    shape = edges.size - 1, *2 * maps[0].rows.shape[2:]
-    shared = cleaning.key, edges, [tool.key for tool in tools.values()]
-    steps = [
-        Step(
-            f"nulls-{field.stokes}-{name}",
-            name if name == "data" else f"simulation {name}",
-            fingerprint(shared, [m.identity() for splits in own.values() for m in splits]),
-            {"products": (1, int(np.prod(shape)), np.complex64)},
-        )
-        for name, own in sets.items()
-    ]
+    fine = np.arange(2, edges[-1] + 1) if kept and len(sets) > 1 else edges
+    shape = fine.size - 1, *2 * maps[0].rows.shape[2:]
+    shared = fine, [(t.key, t.factor, t.frame, t.rings.windowed) for t in tools.values()]
     counts = {k: len(splits) for k, splits in sets["data"].items()}
-    done = session.run_steps(
-        job.title("Differencing splits", field),
-        steps,
-        lambda: [partial(_measure, tools, counts, own, edges) for own in sets.values()],
-    )
-    products = (own["products"].read().reshape(shape).astype(complex) for own in done)
-    return [*field_tests(maps, next(products), products, edges)]
+
+    def measured(names: Sequence[str], session: Session, title: str) -> list[Checkpoint]:
+        steps = [
+            Step(
+                f"nulls-{field.stokes}-{name}",
+                name if name == "data" else f"simulation {name}",
+                fingerprint(
+                    shared, counts, [m.identity() for own in sets[name].values() for m in own]
+                ),
+                {"products": (1, int(np.prod(shape)), np.complex64)},
+            )
+            for name in names
+        ]
+        works = [partial(_measure, tools, counts, sets[name], fine) for name in names]
+        return session.run_steps(job.title(title, field), steps, lambda: works) if names else []
+
+    def binned(checkpoint: Checkpoint) -> Array:
+        sums = checkpoint["products"].read().reshape(shape) * np.diff(fine**2)[:, None, None]
+        sums = np.add.reduceat(sums, np.searchsorted(fine, edges[:-1]))
+        return np.asarray(sums / np.diff(edges**2)[:, None, None])
+
+    (data,) = measured(["data"], session, "Differencing splits")
+    simulated = measured([*sets][1:], kept or session, "Differencing simulations")
+    return [*field_tests(maps, binned(data), map(binned, simulated), edges)]
 
 
 def _simulated(
@@ -160,7 +171,8 @@ def _differencer(cleaning: Cleaning, k: int, weight: Source | None, lmax: int) -
     sky = cleaning.maps.calibrated(MapSet.DATA, k, Footprint())
     sky = replace(sky, factor=sky.factor * (mean_square and mean_square**-0.5))
     rings = grid[0].rings(windowed=holds_window(job.run, channel))
-    return _Differencer(sky, kept, rings, job.geometry.frame, factor, fingerprint(keys))
+    key = fingerprint(keys, sky.factor, cleaning.maps.identity(MapSet.DATA, k)[1:])
+    return _Differencer(sky, kept, rings, job.geometry.frame, factor, key)
 
 
 def _measure(

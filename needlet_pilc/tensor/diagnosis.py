@@ -49,8 +49,14 @@ def named_checks(fit: MaskedFit) -> tuple[dict[str, Check], list[Caution]]:
                 [], InMemory(fit.skies.mask), request.settings.apodize, workspace
             ).weight
         given = weight.values if weight else None
+        kept = fit.skies.simulated.session if fit.skies.simulated else None
         tests = null_tests_of(
-            fit.skies.cleaning, given, modes.edges, fit.forms.weights, simulations
+            fit.skies.cleaning,
+            given,
+            modes.edges,
+            fit.forms.weights,
+            simulations,
+            kept,
         )
         found = concluded(tests, modes.edges)
         meaning = "some splits hold a systematic error"

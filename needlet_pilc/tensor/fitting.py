@@ -319,4 +319,4 @@ def _costs(request: TensorJob, model: CostModel) -> FieldCost:
     stage.shared += 6 * own * row
     stage.per_thread += 5 * own * row
     stage.seconds *= 1 + 2 * own * len(request.numbers) / maps
-    return FieldCost([reading, stage, null_cost(model, MOST_BINS)], 0, 0)
+    return FieldCost([reading, stage, null_cost(model, request.lmax // 3)], 0, 0)

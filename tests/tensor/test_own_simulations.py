@@ -10,6 +10,7 @@ from skies import random_alm, to_maps
 
 import needlet_pilc
 from needlet_pilc.engine.stages.prepare import simulated
+from needlet_pilc.power import differences
 from needlet_pilc.power.simulated import (
     calibrated_covariance,
     filtered_windows,
@@ -113,8 +114,12 @@ def test_a_second_fit_reads_only_the_simulations_that_have_changed(kept, folder)
         simulated._Reader, "_truth", autospec=True, side_effect=simulated._Reader._truth
     )
     os.utime(folder / "seen_e-3.npy", (0, 0))
-    with spied as spy:
+    with (
+        spied as spy,
+        mock.patch.object(differences, "_measure", wraps=differences._measure) as nulls,
+    ):
         second = fit(run, lmin=11)
+    assert nulls.call_count == 1  # the data's
     assert [call.args[1].origin.rsplit("/")[-1][:3] for call in spy.call_args_list] == [
         "e-3",
         "b-3",
