@@ -2,7 +2,7 @@
 
 Each row fits r to skies that differ in their CMB and noise. With `--pysm FOLDER`, the foregrounds'
 amplitudes are those of dust_d1_353GHz.fits and synch_s1_30GHz.fits in that folder. The instrument
-`survey` is a filtered patch with ten simulations, which its skies share.
+`survey` is a filtered patch with simulations, which its skies share.
 """
 
 import argparse
@@ -33,9 +33,9 @@ def fitted(sky: dict[str, Any], mask: np.ndarray | None) -> list[float]:
     return [found.r_uncorrected, found.r, found.sigma_r]
 
 
-def survey_fits(r: float, skies: int, folder: str) -> list[list[float]]:
+def survey_fits(r: float, skies: int, simulations: int, folder: str) -> list[list[float]]:
     """The simulations are written once, and each sky's splits take the place of the first's."""
-    path = needlet_pilc.simulate(SURVEY, simulations=10, output=folder)
+    path = needlet_pilc.simulate(SURVEY, simulations=simulations, output=folder)
     keys, fits = load_run(path)[0].model_dump(exclude_unset=True) | {"scratch": folder}, []
     for index in range(skies):
         sky = needlet_pilc.simulate(SURVEY, r=r, index=index)
@@ -50,6 +50,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("instruments", nargs="*", default=["core", "survey"])
     parser.add_argument("--skies", type=int, default=20)
+    parser.add_argument("--simulations", type=int, default=10, help="of the survey")
     parser.add_argument("--r", type=float, nargs="+", default=[0, 0.01])
     parser.add_argument("--nside", type=int, default=128)
     parser.add_argument("--foreground-seed", type=int, default=0)
@@ -71,7 +72,7 @@ def main() -> None:
         seeds = range(1 + 100 * (r > 0), 1 + 100 * (r > 0) + options.skies)
         if instrument == "survey":
             with TemporaryDirectory() as folder:
-                fits = 1e3 * np.array(survey_fits(r, options.skies, folder))
+                fits = 1e3 * np.array(survey_fits(r, options.skies, options.simulations, folder))
         else:
             fits = 1e3 * np.array([fitted(keys | {"seed": k}, mask) for k in seeds])
         means = fits.mean(axis=0)

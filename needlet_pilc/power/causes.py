@@ -24,7 +24,7 @@ MODEL_ERROR = 0.05
 ALLOWED_R = 0.1
 #: E is compared in the bins that start in this range. Below it, a patch has few modes, and
 #: weights cancel a large share of them by chance.
-E_RANGE = 20, 150
+E_RANGE = 16, 150
 _LAST_B = 300
 _NESTED_TRIALS = 3  # ranges that share their first bins count as about so many tests
 _B_ERROR = 0.2  # of lensing, and of the noise as a noise map shows it
@@ -69,8 +69,8 @@ def _normal_tail(distance: float, trials: int) -> float:
     return min(float(ndtr(-distance)) * trials, 1.0)
 
 
-def lacking_e(band: Band, lost: float = 0.0) -> Cause | None:
-    """From the first bin to each later one. Cleaning may have `lost` this share of the power."""
+def lacking_e(band: Band, lost: Array | float = 0.0) -> Cause | None:
+    """From the first bin to each later one. Cleaning may have `lost` these shares of the power."""
     used = np.flatnonzero((band.edges[:-1] >= E_RANGE[0]) & (band.edges[:-1] < E_RANGE[1]))
     if not used.size:
         return None
@@ -80,7 +80,8 @@ def lacking_e(band: Band, lost: float = 0.0) -> Cause | None:
     def amplitude(bins: slice) -> tuple[float, float, float]:
         ratio = float(np.average((band.measured / cmb)[bins], weights=weights[bins]))
         error = float(weights[bins].sum() ** -0.5)
-        return (1 - MODEL_ERROR - lost - ratio) / error, ratio, error
+        least = 1 - MODEL_ERROR - np.average((lost + 0 * cmb)[bins], weights=weights[bins])
+        return float(least - ratio) / error, ratio, error
 
     ranges = [slice(used[0], last + 1) for last in used]
     worst = max(ranges, key=amplitude)

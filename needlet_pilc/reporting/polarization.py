@@ -7,6 +7,8 @@ import numpy as np
 
 from ..core.errors import InputError
 from ..core.progress import Silent
+from ..core.streams import Array
+from ..engine.archive import load_recipe
 from ..engine.result import Result
 from ..engine.runner import planned_session
 from ..engine.settings.description import Run
@@ -53,12 +55,7 @@ def with_causes(
         modes = 2 * (power / np.maximum(spectra.sigma(name), 1e-100)) ** 2
         modes = np.minimum(spectra.modes(name), modes)
         bands[name] = Band(spectra.edges, total - level, cmb, level, modes)
-    loss = (
-        max(own.expected_loss("QU").max() for own in overview.layers)
-        if "fit" in overview.file
-        else 0.0
-    )
-    if (lacking := lacking_e(bands["EE"], 2 * loss)) and lacking.cautions:
+    if (lacking := lacking_e(bands["EE"], 2 * _loss(overview, spectra.ell))) and lacking.cautions:
         found = _why_lacking(result, lacking, resources)
         verdicts = [_joined(found, own) if own.topic == _LOST else own for own in verdicts]
     if (excess := excess_b(bands["BB"])) and excess.cautions:
@@ -74,6 +71,19 @@ def with_causes(
             for own in [*verdicts, found]
         ]
     return verdicts
+
+
+def _loss(overview: Overview, ell: Array) -> Array:
+    """The share of the amplitude that the weights cancel by chance, at worst, at these l."""
+    worst = np.zeros(ell.size)
+    for layer in overview.layers if "fit" in overview.file else ():
+        loss = layer.expected_loss("QU")
+        if overview.result.run["domain"] == "pixel":
+            worst = np.maximum(worst, loss.max())
+        else:
+            of_l = loss @ load_recipe(Overview(layer, "QU").file, "QU")[2].shares
+            worst = np.maximum(worst, np.interp(ell, np.arange(of_l.size), of_l))
+    return worst
 
 
 def _joined(found: Verdict, by_chance: Verdict) -> Verdict:
