@@ -83,7 +83,7 @@ def serial_shares(profiler: str, *arguments: object) -> tuple[float, float]:
     with TemporaryDirectory() as folder:
         for mode in ("--idle", "--gil"):
             path = Path(folder, "stacks")
-            words = [profiler, "record", mode, "--nonblocking", "-f", "raw", "-o", path, "--"]
+            words = [profiler, "record", mode, "-f", "raw", "-o", path, "--"]
             subprocess.run(
                 [*words, sys.executable, "-m", "needlet_pilc", *arguments],
                 capture_output=True,

@@ -52,6 +52,19 @@ class RingGrid:
         phi = self.phi0[ring] + (pixels - self.starts[ring]) * (2 * np.pi / self.nphi[ring])
         return np.stack([self.theta[ring], phi], axis=1)
 
+    def span_angles(self, span: Span) -> Array:
+        """The same for consecutive pixels, several times as fast."""
+        angles = np.empty((span[1] - span[0], 2))
+        for ring in self.rings_of(span).tolist():
+            start, stop = self.pixel_span((ring, ring + 1))
+            part, skipped = (
+                angles[max(start - span[0], 0) : stop - span[0]],
+                max(span[0] - start, 0),
+            )
+            steps = np.arange(skipped, skipped + len(part)) * (2 * np.pi / self.nphi[ring])
+            part[:, 0], part[:, 1] = self.theta[ring], self.phi0[ring] + steps
+        return angles
+
     def within(self, extent: Extent) -> "RingGrid":
         """The rings in a range of colatitude, and one more on each side."""
         first, last = np.searchsorted(self.theta, extent).tolist()

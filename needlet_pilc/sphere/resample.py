@@ -94,7 +94,7 @@ class _Nearest(Source):
 
     def fill(self, start: int, out: Array) -> None:
         for first, last in spans(out.shape[1], _BATCH):
-            angles = self.grid.angles(np.arange(start + first, start + last))
+            angles = self.grid.span_angles((start + first, start + last))
             out[:, first:last] = self.sky.at(angles, self.frame)
 
 

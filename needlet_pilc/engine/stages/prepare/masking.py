@@ -50,14 +50,18 @@ class FadedAlms:
         self.kept = field.filters.signs @ kept_response(self.job.run, field.channels)
 
     def inputs(self, map_set: MapSet) -> list[FilteredAlm]:
-        inputs, modes = self.alms.inputs(map_set), self.fit[1]
-        own, shared = self._hidden[map_set][: len(inputs)], self._hidden[map_set][len(inputs) :]
-        return [
-            weighted_sum_of(
-                [alm, own[k], *shared], [1, -1, *(-modes.spectra[:, k] if modes else ())]
-            )
-            for k, alm in enumerate(inputs)
-        ]
+        return self._faded[map_set]
+
+    @cached_property
+    def _faded(self) -> dict[MapSet, list[FilteredAlm]]:
+        modes, count, found = self.fit[1], self.kept.size, {}
+        spectra = modes.spectra if modes else np.empty((0, count))
+        for name, hidden in self._hidden.items():
+            found[name] = [
+                weighted_sum_of([alm, hidden[k], *hidden[count:]], [1, -1, *-spectra[:, k]])
+                for k, alm in enumerate(self.alms.inputs(name))
+            ]
+        return found
 
     def outside(self) -> list[FilteredAlm]:
         """The fitted inputs less the cleaned map under the mask, which leaves only noise there."""
@@ -126,7 +130,8 @@ class FadedAlms:
     def _limits(self) -> list[int]:
         """Those of each input's own fading, and then of each mode's.
 
-        What the weights leave of one mode cancels against the others, so all need the same h.
+        What the weights leave of one mode cancels against the others, so all need the same h, and
+        none may be cut short: the edge of a faint one is still bright at the highest l.
         """
         modes, count = self.fit[1], self.kept.size
         if modes is None:
