@@ -27,6 +27,7 @@ ALLOWED_R = 0.1
 E_RANGE = 16, 150
 _LAST_B = 300
 _NESTED_TRIALS = 3  # ranges that share their first bins count as about so many tests
+_FEWEST_MODES_OF_B = 2  # with fewer, a power is far from Gaussian even as a cube root
 _B_ERROR = 0.2  # of lensing, and of the noise as a noise map shows it
 _FIRST_COMPARED = 30  # below this l, the Galactic plane has far more E than B
 # Synchrotron has up to 4 times the EE of its BB. What is left beside it and dust is mostly noise.
@@ -110,8 +111,6 @@ def lacking_e(band: Band, lost: Array | float = 0.0) -> Cause | None:
 def excess_b(band: Band) -> Cause | None:
     """In any run of bins. `band.cmb` is lensing with the tensor modes of `ALLOWED_R`."""
     count, noise = int((band.edges[:-1] < _LAST_B).sum()), np.maximum(band.noise, 0)
-    if not count:
-        return None
     most = np.maximum(band.cmb, 1e-30) + noise
     modes = band.modes / (1 + (noise / most) ** 2) + 1e-9
 
@@ -121,6 +120,9 @@ def excess_b(band: Band) -> Cause | None:
         return float(np.cbrt(ratio / (1 + _B_ERROR)) - 1 + spread) / spread**0.5, ratio
 
     ranges = [slice(*ends) for ends in combinations(range(count + 1), 2)]
+    ranges = [bins for bins in ranges if modes[bins].sum() >= _FEWEST_MODES_OF_B]
+    if not ranges:
+        return None
     worst = max(ranges, key=excess)
     distance, ratio = excess(worst)
     finding = (
