@@ -77,11 +77,12 @@ def lacking_e(band: Band, lost: Array | float = 0.0) -> Cause | None:
         return None
     cmb, noise = np.maximum(band.cmb, 1e-30), np.maximum(band.noise, 0)
     weights = band.modes * cmb**2 / (2 * (cmb + noise) ** 2 + 2 * noise**2)
+    by_bin = np.broadcast_to(lost, cmb.shape)
 
     def amplitude(bins: slice) -> tuple[float, float, float]:
         ratio = float(np.average((band.measured / cmb)[bins], weights=weights[bins]))
         error = float(weights[bins].sum() ** -0.5)
-        least = 1 - MODEL_ERROR - np.average((lost + 0 * cmb)[bins], weights=weights[bins])
+        least = 1 - MODEL_ERROR - np.average(by_bin[bins], weights=weights[bins])
         return float(least - ratio) / error, ratio, error
 
     ranges = [slice(used[0], last + 1) for last in used]

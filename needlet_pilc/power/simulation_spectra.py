@@ -18,13 +18,13 @@ from ..engine.runtime.scratch import Checkpoint, digest, fingerprint
 from ..engine.runtime.session import Session, Step
 from ..engine.settings.description import Run
 from ..engine.settings.numbered import numbered
+from ..engine.stages.prepare.analysis import Transform
 from ..engine.stages.prepare.unpacking import ring_ordered
 from ..io.files import check_unchanged, identity
 from ..io.maps.opening import MapOpener
 from ..io.results import ResultFile
 from ..sphere.alm import AlmLayout, FilteredAlm, cross_spectra
-from ..sphere.frames import frames_differ
-from ..sphere.transforms import analyse, rotate, synthesize
+from ..sphere.transforms import synthesize
 from .master.weighting import Weighting
 from .result_sky import ResultSky
 from .sky import parts_of
@@ -133,10 +133,8 @@ class SimulationSpectra:
             layout, own = AlmLayout(lmax), given.pixelization
             alm = workspace.storage.temporary("truth-alm", len(part), layout.size(), np.complex64)
             known = Computed(len(part), own.size, partial(_zeroed, given.values))
-            analyse(known, own.rings(), spin, lmax, layout, alm, workspace, own.iterations(lmax))
-            frame = given.frame or sky.channel_frames(fields)[0]
-            if frame and sky.frame and frames_differ(frame, sky.frame):
-                rotate(alm, layout, lmax, frame, sky.frame, workspace)
+            transform = Transform(own.rings(), layout, lmax, own.iterations(lmax), lmax, sky.frame)
+            transform.apply(known, given.frame or sky.channel_frames(fields)[0], alm, workspace)
             smoothed = FilteredAlm(layout, [(alm, self.beams[-2:] if spin else self.beams[:1])])
             parts.append(
                 workspace.storage.temporary(f"ideal-{part}", len(part), grid.pixels, np.float32)

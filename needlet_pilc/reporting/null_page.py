@@ -89,11 +89,11 @@ def write_nulls(
     (given, run_file), settings = load_run(run), validated(NullSettings, keys, None)
     if not any(channel.splits for channel in given.channel if not channel.external):
         raise InputError("null tests compare splits, and no channel has `splits`")
-    paths = [user_path(output)] if output else []
-    if paths:
+    numbers = user_path(output) if output else None
+    if numbers:
         inputs = [*paths_in(given), *paths_in(settings), *filter(None, [run_file])]
-        check_numbers_and_page(paths[0], inputs, "nulls")
-    place = paths[0] if paths else given.output and given.output.with_suffix(".nulls")
+        check_numbers_and_page(numbers, inputs, "nulls")
+    place = numbers or (given.output and given.output.with_suffix(".nulls"))
     # A mask moves power between nearby multipoles, so the maps reach a little past the bins.
     reach = 5 * settings.lmax // 4 + 10 if settings.lmax else MAX_LMAX
     job = plain_job(given, run_file, reach, output=place, mask=settings.mask or given.mask)
@@ -120,9 +120,9 @@ def write_nulls(
         session.warn(*found.warnings, *_untested(tests))
         check_unchanged(job.inputs.files)
     found = replace(found, warnings=session.warnings)
-    if paths:
+    if numbers:
         page = null_page(found, f"Null tests of {run_file.name}" if run_file else "Null tests")
-        write_numbers_and_page(paths[0], found.to_json(), page.html())
+        write_numbers_and_page(numbers, found.to_json(), page.html())
     return found
 
 

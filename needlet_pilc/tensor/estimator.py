@@ -105,13 +105,13 @@ class BandpowerEstimator:
             ],
             widths=widths,
         )
-        each = [spectra.at(ell) for ell in windows.ell]
+        at_pivot, each = spectra.shapes(), [spectra.at(ell) for ell in windows.ell]
         shapes = np.array([[own.shapes(), own.cautious().shapes()] for own in each])
         models, weights = np.zeros((2, *total.shape)), np.zeros((2, total.shape[1]))
         for group in groups:
             own = shapes[..., group.channels, :][..., group.channels]
-            usual = spectra.shapes()[:, group.channels][..., group.channels]
-            seeing, seen = tracers(usual, measured(*group).total), group.part(total - noise)
+            typical = at_pivot[:, group.channels][..., group.channels]
+            seeing, seen = tracers(typical, measured(*group).total), group.part(total - noise)
             pairs = zip(own[group.bins], seen, strict=True)
             found = [np.tensordot(amplitudes(s[0], seeing, c), s, (0, 1)) for s, c in pairs]
             for model, values in zip(models, np.swapaxes(found, 0, 1), strict=True):

@@ -202,11 +202,11 @@ class Kernels:
                 return correlations(np.array([series] * 2), spins, theta).astype(np.float32)
 
             cells = [span for span in pairwise(self._edges) if span[0] < size]
-            size = len(cells) * theta.size
-            store = storage.temporary(f"wigner-{len(tables)}", 1, 2 * size, np.float32)
+            half = len(cells) * theta.size
+            store = storage.temporary(f"wigner-{len(tables)}", 1, 2 * half, np.float32)
             for k, both_rows in enumerate(workspace.map(row, cells)):
                 for mirrored, values in enumerate(both_rows):
-                    store.write(mirrored * size + k * theta.size, values[None])
+                    store.write(mirrored * half + k * theta.size, values[None])
             table = Records(store, (len(cells), theta.size))
             tables[one, other], tables[other, one] = (
                 (1, table),
