@@ -38,14 +38,6 @@ def gram_matrix(moments: Array) -> Array:
     return np.asarray(moments[..., _packed_index(moments.shape[-1])])
 
 
-def mixed_moments(moments: Array, mixing: Array) -> Array:
-    """The moments of the rows `mixing @ old rows`, for `mixing` of shape (..., new, old)."""
-    rows = np.zeros((*mixing.shape[:-2], mixing.shape[-2] + 1, mixing.shape[-1] + 1))
-    rows[..., :-1, :-1], rows[..., -1, -1] = mixing, 1
-    gram = rows @ gram_matrix(moments) @ rows.mT
-    return np.asarray(gram[..., *np.tril_indices(gram.shape[-1])])
-
-
 def with_covariance(moments: Array, covariance: Array) -> Array:
     """The moments of maps that have this much more covariance between their rows."""
     padded = np.pad(covariance, (0, 1))
